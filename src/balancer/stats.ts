@@ -1,0 +1,42 @@
+/** Upper bounds of the latency histogram, in seconds. */
+export const LATENCY_BUCKETS: readonly number[] = [
+  0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60,
+];
+
+/** Client requests by the status they ended with; 499 stands for a client that left first. */
+export type StatusCounts = Record<number, number>;
+
+export interface UpstreamStats {
+  readonly id: string;
+  /** Gauge: requests in flight. */
+  inFlight: number;
+  /** Gauge: open upgraded connections. */
+  tunnels: number;
+  /** Gauge: the load at which it takes no more hashed requests; 0 without a bound or when unavailable. */
+  limit: number;
+  /** Gauge: when its last request or tunnel ended, in epoch milliseconds; 0 before the first. */
+  lastActive: number;
+  responses: StatusCounts;
+  /** Requests that it owned and that went elsewhere because of its load. */
+  spills: number;
+  /** Requests that it owned, or that were pinned to it, and that went elsewhere because it was down. */
+  failovers: number;
+  /** Attempts on it that failed and were tried again. */
+  retries: number;
+  /** Attempts on it that failed to connect, broke or timed out. */
+  failures: number;
+  /** Requests that reached it by a sticky cookie. */
+  pinned: number;
+}
+
+export interface PoolStats {
+  readonly name: string;
+  upstreams: UpstreamStats[];
+  /** Requests that were answered without any backend being chosen. */
+  responses: StatusCounts;
+  /** Requests per bucket, not cumulative; the extra last one is for those above every bound. */
+  latencyCounts: number[];
+  latencySeconds: number;
+  /** Retries that the budget refused. */
+  retriesDenied: number;
+}
