@@ -1,0 +1,85 @@
+#!/usr/bin/env node
+import { createRequire } from 'node:module';
+import { type Command, UsageError } from './command.js';
+
+interface Entry {
+  readonly summary: string;
+  load(): Promise<{ command: Command }>;
+}
+
+// Loaded on demand, so that `locate` does not pay for Fastify.
+const COMMANDS = new Map<string, Entry>([
+  ['serve', { summary: 'run the proxy', load: () => import('./serve.js') }],
+  ['demo', { summary: 'run it with backends to try it on', load: () => import('./demo.js') }],
+  ['check', { summary: 'validate a config file', load: () => import('./check.js') }],
+  ['locate', { summary: 'print the backend that owns each key', load: () => import('./locate.js') }],
+  ['ring', { summary: "print each backend's share of the keys", load: () => import('./ring.js') }],
+  ['plan', { summary: 'show which keys a config change moves', load: () => import('./plan.js') }],
+  ['simulate', { summary: 'try the load bound on a workload', load: () => import('./simulate.js') }],
+  ['status', { summary: 'show the backends of a running proxy', load: () => import('./status.js') }],
+]);
+
+const HELP = `Ringway, a sticky HTTP load balancer
+
+Usage: ringway COMMAND [OPTIONS]
+
+Commands:
+${[...COMMANDS].map(([name, { summary }]) => `  ${name.padEnd(10)}${summary}`).join('\n')}
+
+Options:
+  -h, --help     show this help, or a command's
+  -v, --version  print the version`;
+
+function print(text: string): number {
+  process.stdout.write(`${text.trimEnd()}\n`);
+  return 0;
+}
+
+async function find(name: string): Promise<Command> {
+  const entry = COMMANDS.get(name);
+  if (entry) return (await entry.load()).command;
+  if (name.startsWith('-')) throw new UsageError(`a command must come before ${JSON.stringify(name)}`);
+  const { closest } = await import('./main-suggest.js');
+  const guess = closest(name, [...COMMANDS.keys()]);
+  throw new UsageError(`unknown command ${JSON.stringify(name)}${guess ? `; did you mean "${guess}"?` : ''}`);
+}
+
+const isHelp = (arg: string): boolean => arg === '--help' || arg === '-h';
+
+async function dispatch([name, ...args]: string[]): Promise<number> {
+  if (name === undefined) {
+    process.stderr.write(`${HELP}\n`);
+    return 2;
+  }
+  if (name === '--version' || name === '-v') {
+    return print(createRequire(import.meta.url)('../../package.json').version);
+  }
+  if (name === 'help' || isHelp(name)) return print(args[0] ? (await find(args[0])).help : HELP);
+  const command = await find(name);
+  const options = args.includes('--') ? args.slice(0, args.indexOf('--')) : args;
+  return options.some(isHelp) ? print(command.help) : command.run(args);
+}
+
+/** Prints a failure for a person, without a stack, and gives the exit code. */
+function explain(error: unknown, name = ''): number {
+  const { message = String(error), code, problems } = error as Error & { code?: unknown; problems?: unknown };
+  const usage = error instanceof UsageError || String(code).startsWith('ERR_PARSE_ARGS');
+  const lines = Array.isArray(problems) ? problems : [`ringway: ${message.replaceAll('\n', ' ')}`];
+  // Messages quote what people typed, which must not drive the terminal.
+  for (const line of lines) process.stderr.write(`${String(line).replace(/\p{Cc}/gu, '\ufffd')}\n`);
+  if (usage) process.stderr.write(`See "ringway ${COMMANDS.has(name) ? `${name} ` : ''}--help".\n`);
+  return usage ? 2 : 1;
+}
+
+const argv = process.argv.slice(2);
+const serving = argv[0] === 'serve' || argv[0] === 'demo';
+
+// A reader that leaves (`| head`) ends a command that only prints. A proxy outlives its log reader.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (!serving) process.exit(error.code === 'EPIPE' ? 0 : explain(error));
+});
+process.stderr.on('error', () => {});
+
+process.exitCode = await dispatch(argv).catch((error: unknown) => explain(error, argv[0]));
+// A stalled log reader or a DNS query in flight must not keep a stopped proxy alive.
+if (serving) setTimeout(() => process.exit(), 100).unref();
