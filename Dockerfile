@@ -1,0 +1,40 @@
+# Any base with Node 20.18 or later, npm and a shell will do.
+ARG BASE_IMAGE=node:24-slim
+
+FROM ${BASE_IMAGE} AS build
+WORKDIR /app
+COPY package.json package-lock.json ./
+# The optional secret is for a private registry: --secret id=npmrc,src=$HOME/.npmrc
+# Without --ignore-scripts npm would compile now, before the sources are here.
+RUN --mount=type=secret,id=npmrc,target=/root/.npmrc npm ci --ignore-scripts
+COPY tsconfig.json ./
+COPY src src
+RUN npm run build && rm dist/.tsbuildinfo && chmod +x dist/cli/main.js \
+  && mkdir /links && ln -s /app/dist/cli/main.js /links/ringway
+
+FROM ${BASE_IMAGE} AS dependencies
+WORKDIR /app
+COPY package.json package-lock.json ./
+# npm's hidden lock file names the registry that it used.
+RUN --mount=type=secret,id=npmrc,target=/root/.npmrc npm ci --omit=dev --ignore-scripts \
+  && rm -f node_modules/.package-lock.json
+
+FROM ${BASE_IMAGE}
+LABEL org.opencontainers.image.title="Ringway" \
+  org.opencontainers.image.description="A sticky HTTP load balancer: consistent hashing with bounded load" \
+  org.opencontainers.image.licenses="MIT"
+# Inside a container, loopback would hide the admin port from Prometheus and from probes.
+ENV NODE_ENV=production RINGWAY_ADMIN_LISTEN=0.0.0.0:9901
+COPY --from=dependencies /app/node_modules /app/node_modules
+COPY --from=build /app/dist /app/dist
+COPY --from=build /links/ /usr/local/bin/
+COPY package.json LICENSE docker/healthcheck.js /app/
+# Commands read ./ringway.yaml, so a config folder mounted here needs no flag.
+WORKDIR /etc/ringway
+# Numeric, so that Kubernetes can verify runAsNonRoot. It owns no file of Ringway's.
+USER 1000:1000
+EXPOSE 8080 9901
+HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["node", "/app/healthcheck.js"]
+# No shell and no npm in between: SIGTERM and SIGHUP reach Ringway itself.
+ENTRYPOINT ["ringway"]
+CMD ["serve"]
