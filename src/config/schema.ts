@@ -1,0 +1,1 @@
+export type { Address, Config, KeySource, PoolConfig, UpstreamConfig } from './resolved.js';
