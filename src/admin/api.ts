@@ -1,0 +1,81 @@
+import { parse } from 'node:querystring';
+import type { FastifyInstance } from 'fastify';
+import type { Logger } from 'pino';
+import { authorize } from './auth.js';
+import type { Control } from './control.js';
+import { Refusal } from './refusal.js';
+import { type PoolView, poolView, reloadView, statusView, type UpstreamView } from './views.js';
+
+type InPool = { Params: { pool: string } };
+type OnUpstream = { Params: { pool: string; id: string } };
+
+const DEFAULT_REPLICAS = 3;
+const MAX_REPLICAS = 100;
+
+/** The routes under /api/v1. `api` must be a scope of its own, as all in it is put behind the token. */
+export function addApi(api: FastifyInstance, control: Control, log: Logger): void {
+  api.addHook('onRequest', async (request) => authorize(request, control.token()));
+
+  api.get('/status', async () => statusView(await control.report(), control.ready()));
+  api.get('/pools', async () => ({ pools: (await control.report()).pools.map(poolView) }));
+  api.get<InPool>('/pools/:pool', ({ params }) => findPool(control, params.pool));
+  api.get<InPool>('/pools/:pool/locate', ({ params, url }) => locate(control, params.pool, url));
+  api.get<OnUpstream>('/pools/:pool/upstreams/:id', ({ params }) => findUpstream(control, params));
+
+  api.post('/reload', async (_request, reply) => {
+    const result = await control.reload();
+    return reply.code(result.ok ? 200 : 422).send(reloadView(result));
+  });
+
+  for (const action of ['drain', 'resume']) {
+    api.post<OnUpstream>(`/pools/:pool/upstreams/:id/${action}`, async ({ params }) => {
+      const drain = action === 'drain';
+      await control.setDrain(params.pool, params.id, drain);
+      const upstream = await findUpstream(control, params);
+      if (!drain && upstream.drainedBy === 'config') {
+        throw new Refusal(409, 'the config has "drain: true" for this upstream; change it there');
+      }
+      log.info({ pool: params.pool, upstream: params.id }, `${action} requested`);
+      return upstream;
+    });
+  }
+}
+
+async function findPool(control: Control, name: string): Promise<PoolView> {
+  const pool = (await control.report()).pools.find(({ config }) => config.name === name);
+  if (!pool) throw noPool(name);
+  return poolView(pool);
+}
+
+async function findUpstream(control: Control, { pool, id }: OnUpstream['Params']): Promise<UpstreamView> {
+  const upstream = (await findPool(control, pool)).upstreams.find((candidate) => candidate.id === id);
+  if (!upstream)
+    throw new Refusal(404, `the pool ${JSON.stringify(pool)} has no upstream ${JSON.stringify(id)}`);
+  return upstream;
+}
+
+async function locate(control: Control, pool: string, url: string) {
+  const { key, replicas = String(DEFAULT_REPLICAS) } = readQuery(url);
+  if (typeof key !== 'string' || key === '') throw new Refusal(400, 'give one key, as in ?key=alice');
+  const count = typeof replicas === 'string' && /^\d+$/.test(replicas) ? Number(replicas) : 0;
+  if (count < 1 || count > MAX_REPLICAS) {
+    throw new Refusal(400, `replicas must be a whole number from 1 to ${MAX_REPLICAS}`);
+  }
+  const location = await control.locate(pool, key, count);
+  if (!location) throw noPool(pool);
+  const { chosen, preference } = location;
+  return { pool, owner: preference[0] ?? null, chosen: chosen ?? null, preference };
+}
+
+/** Values come as byte strings, because a key is bytes and need not be UTF-8. */
+function readQuery(url: string) {
+  const start = url.indexOf('?');
+  return parse(start === -1 ? '' : url.slice(start + 1), '&', '=', {
+    decodeURIComponent: (text) =>
+      text.replace(/%([\da-f]{2})/gi, (_all, hex) => String.fromCharCode(Number.parseInt(hex, 16))),
+  });
+}
+
+function noPool(name: string): Refusal {
+  return new Refusal(404, `there is no pool named ${JSON.stringify(name)}`);
+}

@@ -1,0 +1,9 @@
+/** A request that the admin listener turns down, with a message that is safe to send. */
+export class Refusal extends Error {
+  readonly statusCode: number;
+
+  constructor(statusCode: number, message: string) {
+    super(message);
+    this.statusCode = statusCode;
+  }
+}

@@ -1,0 +1,136 @@
+import type { StatusCounts } from '../balancer/stats.js';
+import type { KeySource } from '../config/schema.js';
+import type { BackendReport } from '../health/monitor.js';
+import { STARTED_AT, VERSION } from '../telemetry/build.js';
+import { type UpstreamFacts, upstreamFacts } from '../telemetry/upstreams.js';
+import type { PoolReport, ReloadResult, Report } from './control.js';
+
+// The API's JSON. Each field is copied by name, so that a secret added to the config cannot leak through here.
+
+export interface UpstreamView {
+  id: string;
+  url: string;
+  weight: number;
+  zone: string | null;
+  backup: boolean;
+  state: BackendReport['state'];
+  why: string;
+  draining: boolean;
+  drainedBy: 'config' | 'admin' | null;
+  lastProbe: { at: string; ok: boolean; ms: number; detail: string } | null;
+  share: number;
+  inFlight: number;
+  limit: number | null;
+  tunnels: number;
+  idleSeconds: number;
+  requests: number;
+  spills: number;
+  failovers: number;
+  retries: number;
+  failures: number;
+  ejections: number;
+}
+
+export interface PoolView {
+  name: string;
+  hosts: string[];
+  path: string;
+  algorithm: string;
+  key: string[];
+  boundedLoad: false | { factor: number; slack: number; hotKey: number };
+  sticky: boolean;
+  requests: number;
+  dns: { name: string; ok: boolean; addresses: number; error: string | null }[];
+  upstreams: UpstreamView[];
+}
+
+export interface ReloadView {
+  ok: boolean;
+  at: string;
+  errors: readonly string[];
+  needsRestart: readonly string[];
+}
+
+export interface StatusView {
+  version: string;
+  ready: boolean;
+  startedAt: string;
+  workers: { running: number; wanted: number; restarts: number };
+  connections: number;
+  lastReload: ReloadView;
+  pools: PoolView[];
+}
+
+export function statusView(report: Report, ready: boolean): StatusView {
+  const { running, wanted, restarts } = report.workers;
+  return {
+    version: VERSION,
+    ready,
+    startedAt: isoTime(STARTED_AT),
+    workers: { running, wanted, restarts },
+    connections: report.connections,
+    lastReload: reloadView(report.reloads.last),
+    pools: report.pools.map(poolView),
+  };
+}
+
+export function reloadView({ ok, at, errors, needsRestart }: ReloadResult): ReloadView {
+  return { ok, at: isoTime(at), errors, needsRestart };
+}
+
+export function poolView(pool: PoolReport): PoolView {
+  const { name, hosts, path, hash, boundedLoad: bound, sticky } = pool.config;
+  const upstreams = upstreamFacts(pool, Date.now()).map(upstreamView);
+  return {
+    name,
+    hosts,
+    path,
+    algorithm: hash.algorithm,
+    key: hash.key.map(spellKeySource),
+    boundedLoad: bound && { factor: bound.factor, slack: bound.slack, hotKey: bound.hotKey },
+    sticky: sticky !== undefined,
+    requests: upstreams.reduce((sum, upstream) => sum + upstream.requests, total(pool.stats.responses)),
+    dns: pool.dns.map(({ name, ok, addresses, error }) => ({ name, ok, addresses, error: error ?? null })),
+    upstreams,
+  };
+}
+
+function upstreamView({ backend, stats, share, idleSeconds }: UpstreamFacts): UpstreamView {
+  const probe = backend.lastProbe;
+  return {
+    id: backend.id,
+    url: backend.url,
+    weight: backend.weight,
+    zone: backend.zone ?? null,
+    backup: backend.backup,
+    state: backend.state,
+    why: backend.why,
+    draining: backend.drain,
+    drainedBy: backend.drainedBy ?? null,
+    lastProbe: probe ? { at: isoTime(probe.at), ok: probe.ok, ms: probe.ms, detail: probe.detail } : null,
+    share,
+    inFlight: stats.inFlight,
+    limit: stats.limit || null,
+    tunnels: stats.tunnels,
+    idleSeconds,
+    requests: total(stats.responses),
+    spills: stats.spills,
+    failovers: stats.failovers,
+    retries: stats.retries,
+    failures: stats.failures,
+    ejections: backend.ejections,
+  };
+}
+
+function spellKeySource(source: KeySource): string {
+  if ('name' in source) return `${source.type}:${source.name}`;
+  return 'pattern' in source && source.pattern ? `${source.type}:${source.pattern}` : source.type;
+}
+
+function total(counts: StatusCounts): number {
+  return Object.values(counts).reduce((sum, count) => sum + count, 0);
+}
+
+function isoTime(epochMs: number): string {
+  return new Date(epochMs).toISOString();
+}

@@ -1,0 +1,51 @@
+import { constants, fstatSync, openSync, write, writeSync } from 'node:fs';
+
+/** A place to write to that never makes the event loop wait for a reader. */
+export interface Output {
+  /** Writes what fits now and says how many bytes that was. Throws when the reader is gone. */
+  writeNow(bytes: Buffer): number;
+  /** Present for a file, which has no non-blocking mode and is written from the thread pool. */
+  writeLater?(bytes: Buffer, done: (error: Error | null, written: number) => void): void;
+}
+
+const STDOUT = 1;
+
+/**
+ * `process.stdout` will not do. It blocks on a terminal or a file, and on a pipe or socket it queues without
+ * bound, or blocks once a child process has cleared the non-blocking flag that the two share.
+ */
+export function openStdout(): Output {
+  if (fstatSync(STDOUT).isFile()) {
+    return {
+      writeNow: (bytes) => writeSync(STDOUT, bytes),
+      writeLater: (bytes, done) => write(STDOUT, bytes, done),
+    };
+  }
+  try {
+    // Opening a pipe or terminal anew gives flags that no other process can change.
+    const fd = openSync('/proc/self/fd/1', constants.O_WRONLY | constants.O_NONBLOCK | constants.O_NOCTTY);
+    return { writeNow: (bytes) => writeWhatFits(fd, bytes) };
+  } catch {
+    return sharedStdout();
+  }
+}
+
+/** For a socket, or without /proc. Each worker's start and end clears the flag, so each write sets it. */
+function sharedStdout(): Output {
+  const { _handle: handle } = process.stdout as { _handle?: { setBlocking?(blocking: boolean): void } };
+  return {
+    writeNow(bytes) {
+      handle?.setBlocking?.(false);
+      return writeWhatFits(STDOUT, bytes);
+    },
+  };
+}
+
+function writeWhatFits(fd: number, bytes: Buffer): number {
+  try {
+    return writeSync(fd, bytes);
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'EAGAIN') return 0;
+    throw error;
+  }
+}
