@@ -1,0 +1,203 @@
+import type { AddressInfo } from 'node:net';
+import type { Location, Report } from '../admin/control.js';
+import type { Backend } from '../balancer/backend.js';
+import type { Log } from '../telemetry/log.js';
+import type { DataPlane, OnFailing, View } from './data-plane.js';
+import { orTimeout } from './deadline.js';
+import { tryPort } from './ports.js';
+import { addTotals, countersOf, NO_TOTALS, ownUsage, type Totals, within } from './totals.js';
+import { WorkerGone, WorkerLink } from './worker-link.js';
+
+/** How long a slow worker may hold up a scrape, a question that any worker can answer, and a reload. */
+const TOTALS_MS = 500;
+const QUESTION_MS = 2000;
+const APPLY_MS = 3000;
+/** Beyond the shutdown deadline, for closing sockets and flushing the log. */
+const CLOSE_GRACE_MS = 2000;
+const FIRST_BACKOFF_MS = 100;
+const MAX_BACKOFF_MS = 10_000;
+/** A worker that lived this long was not in a crash loop. */
+const STABLE_MS = 30_000;
+
+/** Carries the traffic in node:cluster workers, and keeps their number up. */
+export class ClusterPlane implements DataPlane {
+  readonly #wanted: number;
+  readonly #log: Log;
+  readonly #onFailing: OnFailing;
+  /** Every live worker. One that is `informed` has been sent the view, and gets each change to it. */
+  readonly #workers = new Map<WorkerLink, 'loading' | 'informed' | 'listening'>();
+  readonly #replacements = new Set<NodeJS.Timeout>();
+  readonly #lastShares = new Map<string, Record<string, number>>();
+  #view: View | undefined;
+  /** The port that all workers share, once it is settled. */
+  #port: number | undefined;
+  /** The counters of the workers that have died. */
+  #inherited: Totals = NO_TOTALS;
+  #restarts = 0;
+  #serving = false;
+
+  constructor(wanted: number, log: Log, onFailing: OnFailing) {
+    this.#wanted = wanted;
+    this.#log = log;
+    this.#onFailing = onFailing;
+    // Workers follow the primary's death by themselves, unless they are hung.
+    process.once('exit', () => {
+      for (const worker of this.#workers.keys()) worker.kill();
+    });
+  }
+
+  async apply(view: View): Promise<void> {
+    const first = this.#view === undefined;
+    this.#view = structuredClone(view);
+    if (first) {
+      await Promise.all(Array.from({ length: this.#wanted }, () => this.#inform(this.#fork(0))));
+      return;
+    }
+    await Promise.all(
+      this.#informed().map((worker) =>
+        // A late worker applies it when it wakes, and a dead one's replacement starts with it.
+        orTimeout(worker.call('apply', this.#workerView()), worker.stalled ? 0 : APPLY_MS).catch(unlessGone),
+      ),
+    );
+    this.#inherited = within(this.#inherited, view.backends);
+    for (const pool of this.#lastShares.keys()) {
+      if (!Object.hasOwn(view.backends, pool)) this.#lastShares.delete(pool);
+    }
+  }
+
+  async listen(): Promise<AddressInfo> {
+    const { listen } = this.#workerView().config;
+    if (listen.port === 0) {
+      // Left to node:cluster, port 0 would become another port whenever all workers had died.
+      this.#port = await tryPort(listen);
+      await Promise.all(this.#informed().map((worker) => worker.call('apply', this.#workerView())));
+    }
+    const [address] = await Promise.all(this.#informed().map((worker) => this.#listen(worker)));
+    if (!address || this.#workers.size < this.#wanted) throw new Error('a worker died while starting');
+    this.#serving = true;
+    return address;
+  }
+
+  update(pool: string, backend: Backend): void {
+    const all = this.#view?.backends ?? {};
+    const backends = (Object.hasOwn(all, pool) && all[pool]) || [];
+    const index = backends.findIndex(({ id, url }) => id === backend.id && url === backend.url);
+    const known = backends[index];
+    // The rest of a member changes only with a new view.
+    const { healthy, drain, since } = backend;
+    if (known) backends[index] = { ...known, healthy, drain, since };
+    for (const worker of this.#informed()) worker.update(pool, backend);
+  }
+
+  async totals(): Promise<Totals> {
+    await orTimeout(Promise.allSettled(this.#responsive().map((worker) => worker.call('push'))), TOTALS_MS);
+    const own = { ...NO_TOTALS, ...ownUsage(this.#log.dropped()) };
+    const parts = [...this.#workers.keys()].map((worker) => worker.totals);
+    return within([...parts, this.#inherited].reduce(addTotals, own), this.#view?.backends ?? {});
+  }
+
+  workers(): Report['workers'] {
+    const running = [...this.#workers.values()].filter((state) => state === 'listening').length;
+    return { running, wanted: this.#wanted, restarts: this.#restarts };
+  }
+
+  async locate(pool: string, key: string, replicas: number): Promise<Location | undefined> {
+    const answer = await this.#askAny(async (worker) => [await worker.call('locate', pool, key, replicas)]);
+    if (!answer) throw new Error('no worker answered');
+    return answer[0];
+  }
+
+  async shares(pool: string): Promise<Record<string, number>> {
+    const shares = await this.#askAny((worker) => worker.call('shares', pool));
+    if (shares) this.#lastShares.set(pool, shares);
+    return this.#lastShares.get(pool) ?? {};
+  }
+
+  async close(timeout: number): Promise<void> {
+    this.#serving = false;
+    for (const timer of this.#replacements) clearTimeout(timer);
+    await Promise.all(
+      [...this.#workers].map(async ([worker, state]) => {
+        if (state !== 'loading') {
+          await orTimeout(worker.call('close', timeout), timeout + CLOSE_GRACE_MS).catch(() => {});
+        }
+        worker.kill();
+        await worker.exited;
+      }),
+    );
+  }
+
+  #informed(): WorkerLink[] {
+    return [...this.#workers].filter(([, state]) => state !== 'loading').map(([worker]) => worker);
+  }
+
+  #responsive(): WorkerLink[] {
+    return this.#informed().filter((worker) => !worker.stalled);
+  }
+
+  /** The first answer, or undefined when none comes in time. */
+  #askAny<T>(ask: (worker: WorkerLink) => Promise<T>): Promise<T | undefined> {
+    const listening = this.#responsive().filter((worker) => this.#workers.get(worker) === 'listening');
+    return orTimeout(Promise.any(listening.map(ask)), QUESTION_MS).catch(() => undefined);
+  }
+
+  #workerView(): View {
+    const { config, backends } = this.#view as View;
+    const listen = { ...config.listen, port: this.#port ?? config.listen.port };
+    return { config: { ...config, listen }, backends };
+  }
+
+  /** `crashes` is how many of its predecessors in a row died young. */
+  #fork(crashes: number): WorkerLink {
+    const worker = new WorkerLink(this.#onFailing);
+    const born = performance.now();
+    this.#workers.set(worker, 'loading');
+    void worker.exited.then((cause) => {
+      this.#workers.delete(worker);
+      this.#inherited = addTotals(this.#inherited, countersOf(worker.totals));
+      if (this.#serving) this.#replace(worker, cause, performance.now() - born > STABLE_MS ? 0 : crashes);
+    });
+    return worker;
+  }
+
+  async #inform(worker: WorkerLink): Promise<void> {
+    await worker.greeted;
+    if (this.#workers.has(worker)) this.#workers.set(worker, 'informed');
+    await worker.call('apply', this.#workerView());
+  }
+
+  async #listen(worker: WorkerLink): Promise<AddressInfo> {
+    const address = await worker.call('listen');
+    if (this.#workers.has(worker)) this.#workers.set(worker, 'listening');
+    this.#log.logger.info({ worker: worker.pid }, 'worker started');
+    return address;
+  }
+
+  #replace(dead: WorkerLink, cause: string, crashes: number): void {
+    const delay = Math.min(FIRST_BACKOFF_MS * 2 ** crashes, MAX_BACKOFF_MS);
+    this.#log.logger.error({ worker: dead.pid, cause, delay }, 'worker died');
+    const timer = setTimeout(async () => {
+      this.#replacements.delete(timer);
+      this.#restarts++;
+      let worker: WorkerLink | undefined;
+      try {
+        worker = this.#fork(crashes + 1);
+        await this.#inform(worker);
+        if (this.#serving) await this.#listen(worker);
+      } catch (error) {
+        if (error instanceof WorkerGone) return;
+        this.#log.logger.error(
+          { worker: worker?.pid, error: (error as Error).message },
+          'worker cannot start',
+        );
+        if (worker) worker.kill();
+        else this.#replace(dead, cause, crashes + 1);
+      }
+    }, delay);
+    this.#replacements.add(timer);
+  }
+}
+
+function unlessGone(error: unknown): void {
+  if (!(error instanceof WorkerGone)) throw error;
+}

@@ -1,0 +1,196 @@
+import type { Logger } from 'pino';
+import type { Control, Location, PoolReport, ReloadResult, Report } from '../admin/control.js';
+import type { Backend } from '../balancer/backend.js';
+import { ConfigError } from '../config/load.js';
+import { needsRestart } from '../config/restart.js';
+import type { Config } from '../config/schema.js';
+import type { Log } from '../telemetry/log.js';
+import type { DataPlane } from './data-plane.js';
+import { PoolSupervisor } from './pool-supervisor.js';
+import { Turns } from './turns.js';
+
+export type ReloadTrigger = 'file' | 'signal' | 'api';
+
+export interface ControlParts {
+  readonly config: Config;
+  readonly plane: DataPlane;
+  readonly log: Log;
+  /** Reads the config afresh. */
+  load(): Promise<Config>;
+  /** Whether the traffic listener is open and no shutdown has begun. */
+  serving(): boolean;
+}
+
+/** Decides what the data plane serves. It runs once, however many workers there are. */
+export class ControlPlane implements Control {
+  readonly #parts: ControlParts;
+  readonly #plane: DataPlane;
+  readonly #logger: Logger;
+  readonly #supervisors = new Map<string, PoolSupervisor>();
+  /** Reloads and DNS changes both replace the view, so they take turns. */
+  readonly #turns = new Turns();
+  #config: Config;
+  #reloads: Report['reloads'] = {
+    succeeded: 0,
+    failed: 0,
+    last: { ok: true, at: Date.now(), errors: [], needsRestart: [] },
+  };
+  #closed = false;
+
+  constructor(parts: ControlParts) {
+    this.#parts = parts;
+    this.#plane = parts.plane;
+    this.#logger = parts.log.logger;
+    this.#config = parts.config;
+  }
+
+  /** The config that is serving. */
+  get config(): Config {
+    return this.#config;
+  }
+
+  /** Resolves once the backends are looked up and probed, and the data plane has them. */
+  start(): Promise<void> {
+    return this.#turns.take('start', () => this.#install(this.#config));
+  }
+
+  token(): string | undefined {
+    return this.#config.admin.token;
+  }
+
+  ready(): boolean {
+    return this.#parts.serving() && this.#plane.workers().running > 0;
+  }
+
+  reload(trigger: ReloadTrigger = 'api'): Promise<ReloadResult> {
+    return this.#turns.take(trigger, async () => {
+      const last = await this.#reload();
+      const { succeeded, failed } = this.#reloads;
+      this.#reloads = { succeeded: succeeded + Number(last.ok), failed: failed + Number(!last.ok), last };
+      if (last.needsRestart.length > 0) {
+        this.#logger.warn({ settings: last.needsRestart }, 'these settings need a restart');
+      }
+      if (last.ok) this.#logger.info({ trigger }, 'config reloaded');
+      else this.#logger.error({ trigger, errors: last.errors }, 'config rejected');
+      return last;
+    });
+  }
+
+  async report(): Promise<Report> {
+    const configs = this.#config.pools;
+    const [totals, ...shares] = await Promise.all([
+      this.#plane.totals(),
+      ...configs.map(({ name }) => this.#plane.shares(name)),
+    ]);
+    const { unrouted, connections, droppedLogLines, cpuSeconds, residentBytes } = totals;
+    const statsOf = new Map(totals.pools.map((stats) => [stats.name, stats]));
+    const pools = configs.flatMap((config, index): PoolReport[] => {
+      const supervisor = this.#supervisors.get(config.name);
+      const stats = statsOf.get(config.name);
+      // A reload has removed the pool in the meantime.
+      if (!supervisor || !stats) return [];
+      const backends = supervisor.reports();
+      const shareOf = new Map(Object.entries(shares[index] ?? {}));
+      const dns = supervisor.dns();
+      return [{ config, backends, shares: backends.map(({ id }) => shareOf.get(id) ?? 0), dns, stats }];
+    });
+    return {
+      pools,
+      unrouted,
+      connections,
+      droppedLogLines,
+      reloads: this.#reloads,
+      workers: this.#plane.workers(),
+      usage: { cpuSeconds, residentBytes },
+    };
+  }
+
+  async locate(pool: string, key: string, replicas: number): Promise<Location | undefined> {
+    return this.#supervisors.has(pool) ? this.#plane.locate(pool, key, replicas) : undefined;
+  }
+
+  async setDrain(pool: string, id: string, drain: boolean): Promise<boolean> {
+    if (!this.#supervisors.get(pool)?.setDrain(id, drain)) return false;
+    // Workers handle messages in order, so once they have answered this they all know.
+    await this.#plane.totals();
+    return true;
+  }
+
+  reportFailing(pool: string, backend: Backend): void {
+    this.#supervisors.get(pool)?.reportFailing(backend);
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const supervisor of this.#supervisors.values()) supervisor.close();
+  }
+
+  async #reload(): Promise<ReloadResult> {
+    const running = this.#config;
+    try {
+      const wanted = await this.#parts.load();
+      await this.#install(keepFixedSettings(running, wanted)).catch(async (error: unknown) => {
+        await this.#install(running);
+        throw error;
+      });
+      return { ok: true, at: Date.now(), errors: [], needsRestart: needsRestart(running, wanted) };
+    } catch (error) {
+      const errors = error instanceof ConfigError ? error.problems : [(error as Error).message];
+      return { ok: false, at: Date.now(), errors, needsRestart: this.#reloads.last.needsRestart };
+    }
+  }
+
+  async #install(config: Config): Promise<void> {
+    // Every pool must have settled before a failure is acted on, as its calls may not overlap.
+    const results = await Promise.allSettled(
+      config.pools.map((pool) => this.#supervise(pool.name).apply(pool)),
+    );
+    for (const result of results) if (result.status === 'rejected') throw result.reason;
+    await this.#publish(config);
+    this.#config = config;
+    this.#parts.log.configure(config.log);
+    for (const [name, supervisor] of this.#supervisors) {
+      if (config.pools.some((pool) => pool.name === name)) continue;
+      supervisor.close();
+      this.#supervisors.delete(name);
+    }
+  }
+
+  async #publish(config: Config): Promise<void> {
+    const entries = config.pools.map(({ name }) => [name, this.#supervise(name).backends()]);
+    await this.#plane.apply({ config, backends: Object.fromEntries(entries) });
+  }
+
+  #supervise(pool: string): PoolSupervisor {
+    if (this.#closed) throw new Error('Ringway is shutting down');
+    const supervisor =
+      this.#supervisors.get(pool) ??
+      new PoolSupervisor({
+        onMembers: () => this.#membersChanged(),
+        onBackend: (backend) => this.#plane.update(pool, backend),
+        log: this.#logger,
+      });
+    this.#supervisors.set(pool, supervisor);
+    return supervisor;
+  }
+
+  #membersChanged(): void {
+    this.#turns
+      .take('members', () => this.#publish(this.#config))
+      .catch(({ message }: Error) => {
+        if (!this.#closed) this.#logger.error({ error: message }, 'DNS change rejected');
+      });
+  }
+}
+
+/** `wanted`, with the running value of each setting that only a restart can change. */
+function keepFixedSettings(running: Config, wanted: Config): Config {
+  return {
+    ...wanted,
+    listen: running.listen,
+    admin: { ...wanted.admin, listen: running.admin.listen },
+    workers: running.workers,
+    tls: running.tls && (wanted.tls ?? running.tls),
+    limits: { ...wanted.limits, headerSize: running.limits.headerSize },
+  };
+}

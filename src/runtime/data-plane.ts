@@ -1,0 +1,30 @@
+import type { AddressInfo } from 'node:net';
+import type { Location, Report } from '../admin/control.js';
+import type { Backend } from '../balancer/backend.js';
+import type { Config } from '../config/schema.js';
+import type { Totals } from './totals.js';
+
+/** All that a data plane must know to serve: the config, and each pool's backends by pool name. */
+export interface View {
+  readonly config: Config;
+  readonly backends: Record<string, Backend[]>;
+}
+
+/** Told when requests to a backend keep failing. */
+export type OnFailing = (pool: string, backend: Backend) => void;
+
+/** What carries the traffic: this process, or a cluster of workers. */
+export interface DataPlane {
+  /** Swaps the view in one step. An `update` made after this call holds for the new view too. */
+  apply(view: View): Promise<void>;
+  /** Once, after the first `apply`. */
+  listen(): Promise<AddressInfo>;
+  update(pool: string, backend: Backend): void;
+  /** Of every process, this one included. */
+  totals(): Promise<Totals>;
+  workers(): Report['workers'];
+  locate(pool: string, key: string, replicas: number): Promise<Location | undefined>;
+  shares(pool: string): Promise<Record<string, number>>;
+  /** Stops accepting, and gives requests `timeout` milliseconds to finish. */
+  close(timeout: number): Promise<void>;
+}

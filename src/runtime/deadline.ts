@@ -1,0 +1,7 @@
+/** The result of `work`, or undefined after `ms` milliseconds. The work is not cancelled. */
+export function orTimeout<T>(work: Promise<T>, ms: number): Promise<T | undefined> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, Math.min(ms, 2 ** 31 - 1), undefined);
+    work.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}

@@ -1,0 +1,73 @@
+import type { AddressInfo } from 'node:net';
+import type { Location, Report } from '../admin/control.js';
+import type { Backend } from '../balancer/backend.js';
+import { Edge } from '../edge/edge.js';
+import type { Log } from '../telemetry/log.js';
+import type { DataPlane, OnFailing, View } from './data-plane.js';
+import { ownUsage, type Totals, type Traffic } from './totals.js';
+
+type Update = readonly [pool: string, backend: Backend];
+
+/** Carries the traffic in this process. Each worker runs one too. */
+export class LocalPlane implements DataPlane {
+  readonly #edge: Edge;
+  readonly #log: Log;
+  /** For each view that is being built, the updates that are newer than it. */
+  readonly #missed = new Set<Update[]>();
+  #building: Promise<unknown> = Promise.resolve();
+
+  constructor(log: Log, onFailing: OnFailing) {
+    this.#log = log;
+    this.#edge = new Edge({ log: log.logger, access: (entry) => log.access(entry), onFailing });
+  }
+
+  apply({ config, backends }: View): Promise<void> {
+    const missed: Update[] = [];
+    this.#missed.add(missed);
+    const applied = this.#building.then(async () => {
+      try {
+        await this.#edge.apply(config, backends);
+        for (const update of missed) this.#edge.update(...update);
+        this.#log.configure(config.log);
+      } finally {
+        this.#missed.delete(missed);
+      }
+    });
+    this.#building = applied.catch(() => {});
+    return applied;
+  }
+
+  listen(): Promise<AddressInfo> {
+    return this.#edge.listen();
+  }
+
+  update(pool: string, backend: Backend): void {
+    this.#edge.update(pool, backend);
+    for (const missed of this.#missed) missed.push([pool, backend]);
+  }
+
+  traffic(): Traffic {
+    return this.#edge.stats();
+  }
+
+  async totals(): Promise<Totals> {
+    return { ...this.traffic(), ...ownUsage(this.#log.dropped()) };
+  }
+
+  workers(): Report['workers'] {
+    return { running: 1, wanted: 1, restarts: 0 };
+  }
+
+  async locate(pool: string, key: string, replicas: number): Promise<Location | undefined> {
+    return this.#edge.locate(pool, key, replicas);
+  }
+
+  shares(pool: string): Promise<Record<string, number>> {
+    return this.#edge.shares(pool);
+  }
+
+  async close(timeout: number): Promise<void> {
+    await this.#building;
+    await this.#edge.close(timeout);
+  }
+}

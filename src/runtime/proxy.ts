@@ -1,0 +1,93 @@
+import type { AddressInfo } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { startAdmin } from '../admin/server.js';
+import type { Config } from '../config/schema.js';
+import { createLog } from '../telemetry/log.js';
+import { ClusterPlane } from './cluster-plane.js';
+import { ControlPlane } from './control-plane.js';
+import { usableCpus } from './cpu-quota.js';
+import type { DataPlane, OnFailing } from './data-plane.js';
+import { orTimeout } from './deadline.js';
+import { LocalPlane } from './local-plane.js';
+import { hostPort, listenError } from './ports.js';
+
+/** How long a stalled scraper or log reader may hold up the exit. */
+const LAST_WORDS_MS = 1000;
+
+/** A config file, or a config that never changes. */
+export interface ConfigSource {
+  load(): Promise<Config>;
+  watch?(onChange: () => void): void;
+  close?(): void;
+}
+
+export interface RunningProxy {
+  readonly address: AddressInfo;
+  readonly adminAddress: AddressInfo;
+  reload(): void;
+  /** Shuts down gracefully. */
+  stop(signal: string): Promise<void>;
+}
+
+/** The composition root: wires the parts together, starts them in order and stops them in reverse. */
+export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
+  const config = await source.load();
+  const log = createLog(config.log);
+  const workers = config.workers === 'auto' ? usableCpus() : config.workers;
+  let serving = false;
+
+  const onFailing: OnFailing = (pool, backend) => control.reportFailing(pool, backend);
+  const plane: DataPlane =
+    workers === 1 ? new LocalPlane(log, onFailing) : new ClusterPlane(workers, log, onFailing);
+  const control = new ControlPlane({ config, plane, log, load: () => source.load(), serving: () => serving });
+  let admin: Awaited<ReturnType<typeof startAdmin>> | undefined;
+
+  const close = async (timeout: number): Promise<void> => {
+    source.close?.();
+    control.close();
+    await plane.close(timeout);
+    if (admin) await orTimeout(admin.close(), LAST_WORDS_MS);
+  };
+
+  let address: AddressInfo;
+  try {
+    await control.start();
+    admin = await startAdmin(config.admin.listen, control, log.logger).catch((error) => {
+      throw listenError('admin.listen', config.admin.listen, error);
+    });
+    address = await plane.listen().catch((error) => {
+      throw listenError('listen', config.listen, error);
+    });
+  } catch (error) {
+    // The first failure is the one to tell.
+    await close(0).catch(() => {});
+    throw error;
+  }
+
+  serving = true;
+  source.watch?.(() => void control.reload('file'));
+  log.logger.info(
+    {
+      listen: hostPort(address.address, address.port),
+      admin: hostPort(admin.address.address, admin.address.port),
+      tls: config.tls !== undefined,
+      workers,
+    },
+    'ready',
+  );
+
+  return {
+    address,
+    adminAddress: admin.address,
+    reload: () => void control.reload('signal'),
+    async stop(signal) {
+      serving = false;
+      const { delay, timeout } = control.config.shutdown;
+      log.logger.info({ signal, delay, timeout }, 'shutting down');
+      if (delay > 0) await sleep(delay);
+      await close(timeout);
+      log.logger.info('stopped');
+      await orTimeout(log.flush(), LAST_WORDS_MS);
+    },
+  };
+}

@@ -1,0 +1,110 @@
+import type { PoolStats, StatusCounts, UpstreamStats } from '../balancer/stats.js';
+import type { View } from './data-plane.js';
+
+export interface Traffic {
+  readonly pools: readonly PoolStats[];
+  readonly unrouted: StatusCounts;
+  readonly connections: number;
+}
+
+export interface Usage {
+  readonly droppedLogLines: number;
+  readonly cpuSeconds: number;
+  readonly residentBytes: number;
+}
+
+/** The counters and gauges of one process, or of several together. */
+export type Totals = Traffic & Usage;
+
+export const NO_TOTALS: Totals = {
+  pools: [],
+  unrouted: {},
+  connections: 0,
+  droppedLogLines: 0,
+  cpuSeconds: 0,
+  residentBytes: 0,
+};
+
+export function ownUsage(droppedLogLines: number): Usage {
+  const { user, system } = process.cpuUsage();
+  return { droppedLogLines, cpuSeconds: (user + system) / 1e6, residentBytes: process.memoryUsage.rss() };
+}
+
+/** Matches pools by name and upstreams by id. Changes neither argument. */
+export function addTotals(a: Totals, b: Totals): Totals {
+  return {
+    pools: mergeBy(a.pools, b.pools, (pool) => pool.name, addPools),
+    unrouted: addCounts(a.unrouted, b.unrouted),
+    connections: a.connections + b.connections,
+    droppedLogLines: a.droppedLogLines + b.droppedLogLines,
+    cpuSeconds: a.cpuSeconds + b.cpuSeconds,
+    residentBytes: a.residentBytes + b.residentBytes,
+  };
+}
+
+/** What outlives a process: its counters, but not its gauges. */
+export function countersOf(totals: Totals): Totals {
+  const pools = totals.pools.map((pool) => ({
+    ...pool,
+    upstreams: pool.upstreams.map((upstream) => ({ ...upstream, inFlight: 0, tunnels: 0, limit: 0 })),
+  }));
+  return { ...totals, pools, connections: 0, residentBytes: 0 };
+}
+
+/** Drops the pools and upstreams that are no longer there. */
+export function within(totals: Totals, backends: View['backends']): Totals {
+  const pools = totals.pools
+    .filter((pool) => Object.hasOwn(backends, pool.name))
+    .map((pool) => {
+      const ids = new Set(backends[pool.name]?.map(({ id }) => id));
+      return { ...pool, upstreams: pool.upstreams.filter(({ id }) => ids.has(id)) };
+    });
+  return { ...totals, pools };
+}
+
+function addPools(a: PoolStats, b: PoolStats): PoolStats {
+  return {
+    name: a.name,
+    upstreams: mergeBy(a.upstreams, b.upstreams, (upstream) => upstream.id, addUpstreams),
+    responses: addCounts(a.responses, b.responses),
+    latencyCounts: a.latencyCounts.map((count, bucket) => count + (b.latencyCounts[bucket] ?? 0)),
+    latencySeconds: a.latencySeconds + b.latencySeconds,
+    retriesDenied: a.retriesDenied + b.retriesDenied,
+  };
+}
+
+function addUpstreams(a: UpstreamStats, b: UpstreamStats): UpstreamStats {
+  return {
+    id: a.id,
+    inFlight: a.inFlight + b.inFlight,
+    tunnels: a.tunnels + b.tunnels,
+    limit: a.limit + b.limit,
+    lastActive: Math.max(a.lastActive, b.lastActive),
+    responses: addCounts(a.responses, b.responses),
+    spills: a.spills + b.spills,
+    failovers: a.failovers + b.failovers,
+    retries: a.retries + b.retries,
+    failures: a.failures + b.failures,
+    pinned: a.pinned + b.pinned,
+  };
+}
+
+function addCounts(a: StatusCounts, b: StatusCounts): StatusCounts {
+  const sum = { ...a };
+  for (const [status, count] of Object.entries(b)) sum[Number(status)] = (a[Number(status)] ?? 0) + count;
+  return sum;
+}
+
+function mergeBy<T>(
+  a: readonly T[],
+  b: readonly T[],
+  keyOf: (item: T) => string,
+  add: (a: T, b: T) => T,
+): T[] {
+  const merged = new Map(a.map((item) => [keyOf(item), item]));
+  for (const item of b) {
+    const known = merged.get(keyOf(item));
+    merged.set(keyOf(item), known ? add(known, item) : item);
+  }
+  return [...merged.values()];
+}

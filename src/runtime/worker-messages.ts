@@ -1,0 +1,22 @@
+import type { Backend } from '../balancer/backend.js';
+import type { DataPlane } from './data-plane.js';
+import type { Totals } from './totals.js';
+
+/** A worker says something at least this often. */
+export const HEARTBEAT_MS = 1000;
+
+/** What the primary can call in a worker. */
+export type WorkerCalls = Pick<DataPlane, 'apply' | 'listen' | 'locate' | 'shares' | 'close'> & {
+  /** Makes it send its totals now. */
+  push(): Promise<void>;
+};
+
+export type ToWorker =
+  | { type: 'call'; id: number; method: keyof WorkerCalls; args: unknown[] }
+  | { type: 'update'; pool: string; backend: Backend };
+
+export type FromWorker =
+  | { type: 'hello' }
+  | { type: 'reply'; id: number; value?: unknown; error?: { message: string; code?: string | undefined } }
+  | { type: 'totals'; totals: Totals }
+  | { type: 'failing'; pool: string; backend: Backend };
