@@ -1,0 +1,93 @@
+import type { Logger } from 'pino';
+import type { PoolConfig } from '../config/schema.js';
+import type { Candidate } from '../health/watched-backend.js';
+import type { Query } from './lookup.js';
+import { listMembers, queryOf } from './members.js';
+import { NameWatcher } from './name-watcher.js';
+
+export interface DnsReport {
+  readonly name: string;
+  /** Whether the last look-up worked. */
+  readonly ok: boolean;
+  /** The size of the last good answer. */
+  readonly addresses: number;
+  /** A counter. */
+  readonly failures: number;
+  readonly error?: string | undefined;
+}
+
+export type DiscoveryOptions = Pick<PoolConfig, 'name' | 'upstreams' | 'discovery'>;
+
+export interface DiscoveryEvents {
+  /** An answer changed, so `members()` may have. */
+  onChange(): void;
+  readonly log: Pick<Logger, 'info' | 'warn'>;
+}
+
+const keyOf = ({ type, name }: Query): string => `${type} ${name}`;
+
+/** Turns one pool's upstreams into its members, and follows the names among them. */
+export class Discovery {
+  readonly #events: DiscoveryEvents;
+  #upstreams: DiscoveryOptions['upstreams'] = [];
+  #watchers = new Map<string, NameWatcher>();
+
+  constructor(events: DiscoveryEvents) {
+    this.#events = events;
+  }
+
+  /** Resolves when each new name has been looked up once, with success or not. Known names keep their answers. */
+  async apply({ name: pool, upstreams, discovery }: DiscoveryOptions): Promise<void> {
+    const previous = this.#watchers;
+    this.#upstreams = upstreams;
+    this.#watchers = new Map();
+    for (const query of upstreams.flatMap((upstream) => queryOf(upstream) ?? [])) {
+      const key = keyOf(query);
+      if (!this.#watchers.has(key)) this.#watchers.set(key, previous.get(key) ?? this.#create(pool, query));
+    }
+    for (const [key, watcher] of previous) if (!this.#watchers.has(key)) watcher.stop();
+    await Promise.all(Array.from(this.#watchers.values(), (watcher) => watcher.watch(discovery)));
+  }
+
+  members(): Candidate[] {
+    return listMembers(this.#upstreams, (query) => this.#watchers.get(keyOf(query))?.endpoints ?? []);
+  }
+
+  reports(): DnsReport[] {
+    return Array.from(this.#watchers.values(), ({ query, endpoints, failures, error }) => ({
+      name: query.name,
+      ok: error === undefined && endpoints.length > 0,
+      addresses: endpoints.length,
+      failures,
+      error,
+    }));
+  }
+
+  close(): void {
+    for (const watcher of this.#watchers.values()) watcher.stop();
+  }
+
+  #create(pool: string, query: Query): NameWatcher {
+    const { log } = this.#events;
+    return new NameWatcher(query, {
+      onChange: () => this.#events.onChange(),
+      onFlip: (why) => {
+        if (why === undefined) log.info({ pool, name: query.name }, 'dns look-up recovered');
+        else log.warn({ pool, name: query.name, why }, 'dns look-up failed');
+      },
+    });
+  }
+}
+
+/** A pool's members as a proxy would see them now. Rejects if a name does not resolve. */
+export async function resolveUpstreams(pool: DiscoveryOptions): Promise<Candidate[]> {
+  const ignore = (): void => {};
+  const discovery = new Discovery({ onChange: ignore, log: { info: ignore, warn: ignore } });
+  await discovery.apply(pool);
+  discovery.close();
+  const failed = discovery.reports().filter(({ ok }) => !ok);
+  if (failed.length > 0) {
+    throw new Error(failed.map(({ name, error }) => `cannot resolve ${name}: ${error}`).join('; '));
+  }
+  return discovery.members();
+}

@@ -1,0 +1,51 @@
+import type { Backend } from '../balancer/backend.js';
+import type { Pacer } from './pacer.js';
+import type { ProbeResult, Prober } from './probe.js';
+
+const JITTER = 0.1;
+
+/** Probes one backend again and again. The next probe is planned when one ends, so none overlap. */
+export class ProbeLoop {
+  readonly #prober: Prober;
+  readonly #pacer: Pacer;
+  readonly #target: Pick<Backend, 'url' | 'name'>;
+  readonly #onResult: (result: ProbeResult) => void;
+  #timer: NodeJS.Timeout | undefined;
+  #cancelProbe: (() => void) | undefined;
+  #first = true;
+
+  /** The first probe starts as soon as the pacer allows. */
+  constructor(
+    prober: Prober,
+    pacer: Pacer,
+    target: Pick<Backend, 'url' | 'name'>,
+    onResult: (result: ProbeResult) => void,
+  ) {
+    this.#prober = prober;
+    this.#pacer = pacer;
+    this.#target = target;
+    this.#onResult = onResult;
+    pacer.add(this.#probe);
+  }
+
+  stop(): void {
+    clearTimeout(this.#timer);
+    this.#pacer.remove(this.#probe);
+    this.#cancelProbe?.();
+  }
+
+  readonly #probe = (): void => {
+    this.#cancelProbe = this.#prober.probe(this.#target, (result) => {
+      this.#cancelProbe = undefined;
+      this.#timer = setTimeout(() => this.#pacer.add(this.#probe), this.#delay(result.ms)).unref();
+      this.#onResult(result);
+    });
+  };
+
+  #delay(spent: number): number {
+    // A pool's first probes all run together. A random phase spreads the later ones over the interval.
+    const scale = this.#first ? 0.5 + Math.random() : 1 + JITTER * (2 * Math.random() - 1);
+    this.#first = false;
+    return Math.max(0, Math.round(this.#prober.check.interval * scale - spent));
+  }
+}

@@ -1,0 +1,133 @@
+import { request } from 'node:http';
+import { connect, isIP, type Socket } from 'node:net';
+import {
+  checkServerIdentity,
+  connect as connectTls,
+  createSecureContext,
+  type SecureContext,
+} from 'node:tls';
+import type { Backend } from '../balancer/backend.js';
+import type { PoolConfig } from '../config/schema.js';
+
+export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;
+
+export interface ProbeResult {
+  /** When it ended, in epoch milliseconds. */
+  readonly at: number;
+  readonly ok: boolean;
+  readonly ms: number;
+  /** A few words for an operator. Never text that the backend sent. */
+  readonly detail: string;
+}
+
+type Target = Pick<Backend, 'url' | 'name'>;
+type Finish = (ok: boolean, detail: string) => void;
+
+/** A small answer is read to its end, so that the backend sees a clean close and logs no error. */
+const MAX_BODY_BYTES = 64 * 1024;
+const MAX_HEADER_BYTES = 64 * 1024;
+
+const CAUSES: Readonly<Record<string, string>> = {
+  ECONNREFUSED: 'connection refused',
+  ECONNRESET: 'connection reset',
+  EHOSTUNREACH: 'host unreachable',
+  ENETUNREACH: 'network unreachable',
+  ENOTFOUND: 'name not found',
+};
+
+function describe({ code }: NodeJS.ErrnoException): string {
+  if (code === undefined) return 'connection failed';
+  if (code.startsWith('HPE_')) return 'the answer is not valid HTTP';
+  return CAUSES[code] ?? (/CERT|TLS|SSL|EPROTO|SIGNATURE/.test(code) ? `TLS failed: ${code}` : code);
+}
+
+/**
+ * Runs one pool's check against any backend. Each probe opens a connection of its own: a busy pool
+ * cannot delay it, and it notices a backend that keeps old connections but accepts no new ones.
+ */
+export class Prober {
+  readonly check: HealthCheck;
+  readonly #tls: PoolConfig['upstreamTls'];
+  #context: SecureContext | undefined;
+
+  constructor(check: HealthCheck, tls: PoolConfig['upstreamTls']) {
+    this.check = check;
+    this.#tls = tls;
+  }
+
+  /** Calls `done` once, later, unless the returned function cancels the probe first. */
+  probe(target: Target, done: (result: ProbeResult) => void): () => void {
+    const started = performance.now();
+    const { path, timeout } = this.check;
+    let socket: Socket | undefined;
+    let ended = false;
+
+    const cancel = (): void => {
+      ended = true;
+      clearTimeout(timer);
+      socket?.destroy();
+    };
+    const finish: Finish = (ok, detail) => {
+      if (ended) return;
+      cancel();
+      done({ at: Date.now(), ok, ms: Math.round((performance.now() - started) * 10) / 10, detail });
+    };
+    // Timers run before sockets are read. Waiting one turn keeps a stall of ours from failing the backend.
+    const timer = setTimeout(() => setImmediate(finish, false, `timed out after ${timeout} ms`), timeout);
+
+    try {
+      const url = new URL(target.url);
+      socket = this.#connect(url, target.name).on('error', (error) => finish(false, describe(error)));
+      if (path === undefined) socket.on('connect', () => finish(true, 'connected'));
+      else this.#get(socket, path, this.#hostHeader(url, target.name), finish);
+    } catch (error) {
+      process.nextTick(finish, false, describe(error as Error));
+    }
+    return cancel;
+  }
+
+  #connect(url: URL, name: string | undefined): Socket {
+    const secure = url.protocol === 'https:';
+    const host = url.hostname.replace(/^\[|\]$/g, '');
+    const port = Number(url.port || (secure ? 443 : 80));
+    if (!secure || this.check.path === undefined) return connect({ host, port });
+
+    const { ca, cert, key, serverName } = this.#tls;
+    const identity = serverName ?? name ?? host;
+    // Building a context parses the certificates, which costs more than a handshake.
+    this.#context ??= createSecureContext({ ca, cert, key });
+    return connectTls({
+      host,
+      port,
+      secureContext: this.#context,
+      servername: isIP(identity) ? undefined : identity,
+      checkServerIdentity: (_host, certificate) => checkServerIdentity(identity, certificate),
+    });
+  }
+
+  #hostHeader(url: URL, name: string | undefined): string {
+    if (this.check.host !== undefined) return this.check.host;
+    if (name === undefined) return url.host;
+    return url.port === '' ? name : `${name}:${url.port}`;
+  }
+
+  #get(socket: Socket, path: string, host: string, finish: Finish): void {
+    const fail = (error: Error): void => finish(false, describe(error));
+    const headers = { host, 'user-agent': 'ringway-health', ...this.check.headers, connection: 'close' };
+    const options = { path, headers, maxHeaderSize: MAX_HEADER_BYTES, createConnection: () => socket };
+
+    request(options, (response) => {
+      const status = response.statusCode ?? 0;
+      const accepted = this.check.statuses.some(([low, high]) => status >= low && status <= high);
+      const judge = (): void => finish(accepted, `status ${status}`);
+      let bytes = 0;
+      response.on('error', fail).on('end', judge);
+      response.on('data', (chunk: Buffer) => {
+        bytes += chunk.length;
+        if (bytes > MAX_BODY_BYTES) judge();
+      });
+    })
+      .on('error', fail)
+      .end();
+  }
+}

@@ -1,0 +1,103 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Backend } from '../balancer/backend.js';
+import type { PoolConfig } from '../config/schema.js';
+import { Discovery, type DnsReport } from '../discovery/discovery.js';
+import { type BackendReport, type HealthEvents, HealthMonitor } from '../health/monitor.js';
+import type { Candidate } from '../health/watched-backend.js';
+
+export interface PoolEvents extends HealthEvents {
+  /** DNS changed the set, and the new members have had their first probe: call `backends()`. */
+  onMembers(): void;
+}
+
+/** The control side of one pool: discovery says who the members are, and health how they are. */
+export class PoolSupervisor {
+  readonly #events: PoolEvents;
+  readonly #discovery: Discovery;
+  readonly #monitor: HealthMonitor;
+  #config: PoolConfig | undefined;
+  #members: readonly Candidate[] = [];
+  /** Reloads and DNS changes both wait for probes, so they take turns. */
+  #queue: Promise<unknown> = Promise.resolve();
+  #dnsChangeQueued = false;
+  #closed = false;
+
+  constructor(events: PoolEvents) {
+    this.#events = events;
+    this.#monitor = new HealthMonitor(events);
+    this.#discovery = new Discovery({ onChange: () => this.#onDnsChange(), log: events.log });
+  }
+
+  /**
+   * Resolves when new names have been looked up and new backends probed; until then `backends()` gives
+   * the old set. A backend with the same id and URL keeps its state. Does not call `onMembers`.
+   */
+  apply(config: PoolConfig): Promise<void> {
+    return this.#inTurn(async () => {
+      this.#config = config;
+      await this.#discovery.apply(config);
+      this.#members = this.#discovery.members();
+      await this.#monitor.apply(config, this.#members);
+    });
+  }
+
+  backends(): Backend[] {
+    return this.#monitor.backends();
+  }
+
+  reports(): BackendReport[] {
+    return this.#monitor.reports();
+  }
+
+  dns(): DnsReport[] {
+    return this.#discovery.reports();
+  }
+
+  reportFailing(backend: Backend): void {
+    this.#monitor.reportFailing(backend);
+  }
+
+  /** False for an unknown id. */
+  setDrain(id: string, drain: boolean): boolean {
+    return this.#monitor.setDrain(id, drain);
+  }
+
+  /** Ends all probes and look-ups. A pending `apply` resolves, and no event follows. */
+  close(): void {
+    this.#closed = true;
+    this.#discovery.close();
+    this.#monitor.close();
+  }
+
+  #inTurn(task: () => Promise<void>): Promise<void> {
+    const done = this.#queue.then(() => (this.#closed ? undefined : task()));
+    this.#queue = done.catch(() => {});
+    return done;
+  }
+
+  #onDnsChange(): void {
+    if (this.#dnsChangeQueued) return;
+    this.#dnsChangeQueued = true;
+    this.#inTurn(() => this.#followDns()).catch((error: Error) => {
+      this.#events.log.warn({ pool: this.#config?.name, why: error.message }, 'dns change not applied');
+    });
+  }
+
+  async #followDns(): Promise<void> {
+    this.#dnsChangeQueued = false;
+    const members = this.#discovery.members();
+    if (this.#config === undefined || isDeepStrictEqual(members, this.#members)) return;
+
+    const before = new Set(this.#members.map(({ id }) => id));
+    const added = members.filter(({ id }) => !before.has(id)).length;
+    const removed = before.size + added - members.length;
+    this.#members = members;
+    await this.#monitor.apply(this.#config, members);
+    if (this.#closed) return;
+    this.#events.log.info(
+      { pool: this.#config.name, added, removed, members: members.length },
+      'members changed',
+    );
+    this.#events.onMembers();
+  }
+}
