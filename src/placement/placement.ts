@@ -19,7 +19,7 @@ export interface PlacementOptions {
   readonly spreadZones: boolean;
 }
 
-/** A pure test of a member's index. It may be asked in any order, and more than once. */
+/** A pure test of a member's index. It may be asked in any order, and more than once, and must not call `first`. */
 export interface Filter {
   accepts(index: number): boolean;
 }
@@ -39,4 +39,6 @@ export interface Placement {
   preference(key: string, count: number): number[];
   /** How many points or slots a member has. */
   points(index: number): number;
+  /** The part of all possible keys that each member owns. Yields between slices of the work. */
+  shares(): Generator<void, number[]>;
 }

@@ -1,0 +1,127 @@
+/** The number of positions on a circle. */
+export const CIRCUMFERENCE = 2 ** 32;
+
+/** Points handled between two yields: well under a millisecond once compiled, a few before that. */
+export const SLICE = 8192;
+
+const MAX_POINTS = 2 ** 25;
+const MAX_INDEX_BITS = 22;
+
+/** Point `n` of a member, as a signed or unsigned 32-bit integer. `previous` is its point before, or 0. */
+export type PointSource = (member: number, n: number, previous: number) => number;
+
+/** Points in clockwise order; points at one position are in the order of their members. */
+export class Circle {
+  readonly positions: Uint32Array;
+  readonly owners: Uint16Array;
+  /** For each value of a position's top bits, the first point that has those bits or higher ones. */
+  readonly #index: Uint32Array;
+  readonly #shift: number;
+
+  private constructor(size: number) {
+    const bits = Math.min(Math.max(Math.ceil(Math.log2(size)) - 1, 1), MAX_INDEX_BITS);
+    this.positions = new Uint32Array(size);
+    this.owners = new Uint16Array(size);
+    this.#index = new Uint32Array(2 ** bits + 1);
+    this.#shift = 32 - bits;
+  }
+
+  /**
+   * A counting sort on the top bits, which leaves the index behind and can pause anywhere. Points are
+   * computed twice, as that is cheaper than keeping an unsorted copy.
+   */
+  static *build(counts: readonly number[], source: PointSource): Generator<void, Circle> {
+    const size = counts.reduce((sum, count) => sum + count, 0);
+    if (size > MAX_POINTS) throw new RangeError(`a ring holds at most ${MAX_POINTS} points, not ${size}`);
+    const circle = new Circle(size);
+    yield* eachPoint(counts, source, (position) => circle.#count(position));
+    let start = 0;
+    for (let bucket = 1; bucket < circle.#index.length; bucket += SLICE) {
+      start = circle.#countsToStarts(bucket, start);
+      yield;
+    }
+    yield* eachPoint(counts, source, (position, member) => circle.#place(position, member));
+    for (let from = 0; from < size; from += SLICE) {
+      circle.#sort(from, Math.min(from + SLICE, size));
+      yield;
+    }
+    return circle;
+  }
+
+  /** The first point at or after a position, going round past the top. */
+  find(position: number): number {
+    const positions = this.positions;
+    const target = position >>> 0;
+    let at = (this.#index[position >>> this.#shift] as number) | 0;
+    while (at < positions.length && (positions[at] as number) < target) at++;
+    return at === positions.length ? 0 : at;
+  }
+
+  // While building, entry b + 1 of the index is bucket b's count, then its start, then its end.
+  #count(position: number): void {
+    const entry = (position >>> this.#shift) + 1;
+    this.#index[entry] = (this.#index[entry] as number) + 1;
+  }
+
+  #countsToStarts(from: number, firstStart: number): number {
+    const index = this.#index;
+    const to = Math.min(from + SLICE, index.length);
+    let start = firstStart;
+    for (let entry = from; entry < to; entry++) {
+      const count = index[entry] as number;
+      index[entry] = start;
+      start += count;
+    }
+    return start;
+  }
+
+  #place(position: number, member: number): void {
+    const entry = (position >>> this.#shift) + 1;
+    const at = this.#index[entry] as number;
+    this.#index[entry] = at + 1;
+    this.positions[at] = position;
+    this.owners[at] = member;
+  }
+
+  /** An insertion sort, which moves no point out of its bucket of one or two. */
+  #sort(from: number, to: number): void {
+    const { positions, owners } = this;
+    for (let next = from; next < to; next++) {
+      const position = positions[next] as number;
+      const owner = owners[next] as number;
+      let at = next;
+      for (; at > 0 && (positions[at - 1] as number) > position; at--) {
+        positions[at] = positions[at - 1] as number;
+        owners[at] = owners[at - 1] as number;
+      }
+      positions[at] = position;
+      owners[at] = owner;
+    }
+  }
+}
+
+function* eachPoint(
+  counts: readonly number[],
+  source: PointSource,
+  visit: (position: number, member: number) => void,
+): Generator<void, void> {
+  let member = 0;
+  let n = 0;
+  let previous = 0;
+  // The loop is a function of its own because V8 optimises a long loop inside a generator late.
+  const slice = (): void => {
+    for (let done = 0; done < SLICE && member < counts.length; done++) {
+      previous = source(member, n, previous) | 0;
+      visit(previous, member);
+      if (++n === counts[member]) {
+        member++;
+        n = 0;
+        previous = 0;
+      }
+    }
+  };
+  while (member < counts.length) {
+    slice();
+    yield;
+  }
+}
