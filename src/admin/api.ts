@@ -1,6 +1,5 @@
 import { parse } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
-import type { Logger } from 'pino';
 import { authorize } from './auth.js';
 import type { Control } from './control.js';
 import { Refusal } from './refusal.js';
@@ -13,7 +12,7 @@ const DEFAULT_REPLICAS = 3;
 const MAX_REPLICAS = 100;
 
 /** The routes under /api/v1. `api` must be a scope of its own, as all in it is put behind the token. */
-export function addApi(api: FastifyInstance, control: Control, log: Logger): void {
+export function addApi(api: FastifyInstance, control: Control): void {
   api.addHook('onRequest', async (request) => authorize(request, control.token()));
 
   api.get('/status', async () => statusView(await control.report(), control.ready()));
@@ -35,7 +34,6 @@ export function addApi(api: FastifyInstance, control: Control, log: Logger): voi
       if (!drain && upstream.drainedBy === 'config') {
         throw new Refusal(409, 'the config has "drain: true" for this upstream; change it there');
       }
-      log.info({ pool: params.pool, upstream: params.id }, `${action} requested`);
       return upstream;
     });
   }

@@ -6,6 +6,7 @@ import type { Address } from '../config/schema.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from '../telemetry/metrics.js';
 import { addApi } from './api.js';
 import type { Control } from './control.js';
+import { addPage } from './page.js';
 
 export interface AdminServer {
   readonly address: AddressInfo;
@@ -53,7 +54,8 @@ export async function startAdmin(listen: Address, control: Control, log: Logger)
     const text = await renderMetrics(await control.report());
     return reply.type(METRICS_CONTENT_TYPE).send(text);
   });
-  app.register(async (api) => addApi(api, control, log), { prefix: '/api/v1' });
+  addPage(app);
+  app.register(async (api) => addApi(api, control), { prefix: '/api/v1' });
 
   await app.ready();
   // Not app.listen, which takes an absent host for localhost where Node takes all interfaces.

@@ -1,0 +1,126 @@
+import { count, duration, fromTemplate, keepViews, setChildren, setPill, setText } from './dom.js';
+
+const SVG = 'http://www.w3.org/2000/svg';
+const RADIUS = 82;
+const CIRCUMFERENCE = 2 * Math.PI * RADIUS;
+const COLORS = 8;
+
+/** One pool's ring and table, updated in place. */
+export class PoolCard {
+  #parts = fromTemplate('pool-template');
+  #rows = new Map();
+  #previous;
+
+  get root() {
+    return this.#parts.root;
+  }
+
+  show(pool) {
+    const parts = this.#parts;
+    const { upstreams } = pool;
+    setText(parts.name, pool.name);
+    setText(parts.settings, settings(pool));
+    const failed = pool.dns.filter((name) => !name.ok);
+    setText(parts.dns, failed.map(({ name, error }) => `DNS look-up of ${name} failed: ${error}`).join('\n'));
+    setText(parts.up, `${upstreams.filter(({ state }) => state === 'up').length}/${upstreams.length}`);
+    setText(parts.traffic, this.#traffic(pool));
+
+    const ids = upstreams.map(({ id }) => id);
+    this.#rows = keepViews(this.#rows, ids, createRow);
+    const busiest = Math.max(1, ...upstreams.map(({ inFlight }) => inFlight));
+    let start = 0;
+    for (const [index, upstream] of upstreams.entries()) {
+      const row = this.#rows.get(upstream.id);
+      for (const node of [row.root, row.arc]) {
+        node.dataset.color = index % COLORS;
+        node.classList.toggle('out', upstream.state !== 'up' || upstream.draining);
+      }
+      showRow(row, upstream, busiest);
+      showArc(row, upstream, start);
+      start += upstream.share;
+    }
+    const rows = [...this.#rows.values()];
+    setChildren(
+      parts.rows,
+      rows.map(({ root }) => root),
+    );
+    setChildren(
+      parts.arcs,
+      rows.map(({ arc }) => arc),
+    );
+  }
+
+  /** Marks the backend that a located key goes to, or none. */
+  mark(chosen) {
+    for (const [id, { root, arc }] of this.#rows) {
+      for (const node of [root, arc]) node.classList.toggle('chosen', id === chosen);
+    }
+  }
+
+  #traffic({ requests, upstreams }) {
+    const previous = this.#previous;
+    const at = performance.now();
+    this.#previous = { requests, at };
+    const inFlight = `${count(upstreams.reduce((sum, upstream) => sum + upstream.inFlight, 0))} in flight`;
+    // The total falls when a backend is removed.
+    if (!previous || requests < previous.requests) return inFlight;
+    return `${count(((requests - previous.requests) * 1000) / (at - previous.at), 'request')}/s · ${inFlight}`;
+  }
+}
+
+function settings({ hosts, path, algorithm, key, boundedLoad, sticky }) {
+  return joined([
+    [hosts.join(', '), path].filter(Boolean).join(' '),
+    `${algorithm} by ${key.join(', ')}`,
+    boundedLoad ? `load bound ${boundedLoad.factor}×` : 'no load bound',
+    sticky && 'sticky cookie',
+  ]);
+}
+
+function createRow() {
+  const arc = document.createElementNS(SVG, 'circle');
+  for (const [name, value] of Object.entries({ cx: 100, cy: 100, r: RADIUS })) arc.setAttribute(name, value);
+  const tooltip = arc.appendChild(document.createElementNS(SVG, 'title'));
+  return { ...fromTemplate('row-template'), arc, tooltip };
+}
+
+function showRow(row, upstream, busiest) {
+  const { id, url, weight, zone, backup, state, draining, inFlight, limit, tunnels, idleSeconds } = upstream;
+  setText(row.id, id);
+  setText(row.detail, joined([url, weight !== 1 && `weight ${weight}`, zone, backup && 'backup']));
+  if (state !== 'up') setPill(row.state, state, state === 'starting' ? 'warn' : 'bad');
+  else setPill(row.state, draining ? 'draining' : 'up', draining ? 'warn' : 'good');
+  setText(
+    row.why,
+    joined([
+      state !== 'up' && upstream.why,
+      state !== 'up' && draining && 'draining',
+      draining && idleSeconds >= 1 && `quiet for ${duration(idleSeconds)}`,
+      tunnels > 0 && count(tunnels, 'tunnel'),
+    ]),
+  );
+  setText(row.share, percent(upstream.share));
+  setText(row.load, limit === null ? count(inFlight) : `${count(inFlight)} / ${count(limit)}`);
+  row.bar.style.width = percent(Math.min(1, inFlight / (limit ?? busiest)));
+  for (const name of ['requests', 'spills', 'failovers']) {
+    setText(row[name], count(upstream[name]));
+    row[name].classList.toggle('muted', upstream[name] === 0);
+  }
+}
+
+/** A backend's many points on the ring are drawn together as one arc. */
+function showArc({ arc, tooltip }, { id, share }, start) {
+  const length = share * CIRCUMFERENCE;
+  const gap = share < 1 ? Math.min(2.5, length / 4) : 0;
+  arc.setAttribute('stroke-dasharray', `${length - gap} ${CIRCUMFERENCE}`);
+  arc.setAttribute('stroke-dashoffset', -start * CIRCUMFERENCE - gap / 2);
+  setText(tooltip, `${id}: ${percent(share)}`);
+}
+
+function percent(fraction) {
+  return `${(fraction * 100).toFixed(1)}%`;
+}
+
+function joined(items) {
+  return items.filter(Boolean).join(' · ');
+}
