@@ -40,3 +40,35 @@ export interface PoolStats {
   /** Retries that the budget refused. */
   retriesDenied: number;
 }
+
+export function emptyUpstreamStats(id: string): UpstreamStats {
+  return {
+    id,
+    inFlight: 0,
+    tunnels: 0,
+    limit: 0,
+    lastActive: 0,
+    responses: {},
+    spills: 0,
+    failovers: 0,
+    retries: 0,
+    failures: 0,
+    pinned: 0,
+  };
+}
+
+export function emptyPoolStats(name: string): PoolStats {
+  const latencyCounts = new Array<number>(LATENCY_BUCKETS.length + 1).fill(0);
+  return { name, upstreams: [], responses: {}, latencyCounts, latencySeconds: 0, retriesDenied: 0 };
+}
+
+export function countStatus(counts: StatusCounts, status: number): void {
+  counts[status] = (counts[status] ?? 0) + 1;
+}
+
+export function countLatency(stats: PoolStats, seconds: number): void {
+  let bucket = 0;
+  while (bucket < LATENCY_BUCKETS.length && seconds > (LATENCY_BUCKETS[bucket] as number)) bucket++;
+  (stats.latencyCounts[bucket] as number)++;
+  stats.latencySeconds += seconds;
+}

@@ -1,0 +1,165 @@
+import { stringify } from 'node:querystring';
+import { type Duplex, Readable } from 'node:stream';
+import { type Dispatcher, util } from 'undici';
+import type { PoolConfig } from '../config/schema.js';
+import { isNamed } from './fields.js';
+import type { ResponseHandler } from './handler.js';
+import { type Outgoing, OWNER_FIELD, REASON_FIELD } from './outgoing.js';
+
+// Translates between undici's Dispatcher interface and the balancer's own.
+
+export interface DispatchOptions extends Dispatcher.DispatchOptions {
+  /** A byte string that replaces the configured key sources. */
+  key?: string | undefined;
+}
+
+export function toOutgoing(options: DispatchOptions, config: PoolConfig): Outgoing {
+  const headers = flatten(options.headers);
+  const fields: string[] = [];
+  let host: string | undefined;
+  for (let i = 0; i < headers.length; i += 2) {
+    const name = headers[i] as string;
+    if (isNamed(name, 'host')) host = headers[i + 1];
+    else if (!isHandoff(name)) fields.push(name, headers[i + 1] as string);
+  }
+  if (host === undefined && URL.canParse(String(options.origin))) {
+    headers.push('host', new URL(String(options.origin)).host);
+  }
+  const query = options.query ? stringify(options.query) : '';
+  const path = query ? `${options.path}?${query}` : options.path;
+  return {
+    target: path,
+    headers,
+    clientIp: '',
+    method: options.method,
+    path,
+    fields,
+    host: config.headers.host === 'client' ? host : undefined,
+    body: toBody(options.body),
+    upgrade: typeof options.upgrade === 'string' ? options.upgrade : undefined,
+    https: headers.some(
+      (name, i) => i % 2 === 0 && isNamed(name, 'x-forwarded-proto') && headers[i + 1] === 'https',
+    ),
+    key: options.key,
+    idempotent: options.idempotent,
+    timeouts: {
+      ...config.timeouts,
+      response: options.headersTimeout ?? config.timeouts.response,
+      idle: options.bodyTimeout ?? config.timeouts.idle,
+    },
+  };
+}
+
+function isHandoff(name: string): boolean {
+  return isNamed(name, OWNER_FIELD.toLowerCase()) || isNamed(name, REASON_FIELD.toLowerCase());
+}
+
+function flatten(headers: Dispatcher.DispatchOptions['headers']): string[] {
+  if (!headers) return [];
+  let pairs: Iterable<readonly unknown[]>;
+  if (Array.isArray(headers) && !Array.isArray(headers[0])) {
+    pairs = headers.flatMap((name, i) => (i % 2 === 0 ? [[name, headers[i + 1]]] : []));
+  } else {
+    pairs = Symbol.iterator in headers ? (headers as Iterable<unknown[]>) : Object.entries(headers);
+  }
+  const flat: string[] = [];
+  for (const [name, values] of pairs) {
+    for (const value of [values].flat())
+      if (value !== undefined) flat.push(String(name), String(value ?? ''));
+  }
+  return flat;
+}
+
+/** An iterator can be read only once, so it becomes a stream, whose reading the exchange keeps track of. */
+function toBody(body: unknown): unknown {
+  if (typeof body !== 'object' || body === null || body instanceof Readable) return body;
+  const once = Symbol.asyncIterator in body || (Symbol.iterator in body && 'next' in body);
+  return once ? Readable.from(body as AsyncIterable<unknown>) : body;
+}
+
+/** Serves both of undici's handler interfaces, and is the controller that the newer one expects. */
+export class HandlerAdapter implements ResponseHandler, Dispatcher.DispatchController {
+  aborted = false;
+  paused = false;
+  reason: Error | null = null;
+  rawHeaders: Buffer[] | null = null;
+  rawTrailers: Buffer[] | null = null;
+  readonly #handler: Dispatcher.DispatchHandler;
+  readonly #controlled: boolean;
+  #abort: ((error: Error) => void) | undefined;
+  #resume: (() => void) | undefined;
+
+  constructor(handler: Dispatcher.DispatchHandler) {
+    this.#handler = handler;
+    this.#controlled = handler.onRequestStart !== undefined;
+  }
+
+  /** Called before any connection, so that a request can be given up while it still waits for one. */
+  begin(abort: (error: Error) => void): void {
+    this.#abort = abort;
+    if (this.#controlled) this.#handler.onRequestStart?.(this, {});
+    else this.#handler.onConnect?.((error) => this.abort(error));
+  }
+
+  abort(reason?: Error): void {
+    this.aborted = true;
+    this.reason = reason ?? new DOMException('The request was aborted', 'AbortError');
+    this.#abort?.(this.reason);
+  }
+
+  pause(): void {
+    this.paused = true;
+  }
+
+  resume(): void {
+    if (!this.paused) return;
+    this.paused = false;
+    this.#resume?.();
+  }
+
+  onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string): boolean {
+    return this.#guard(() => {
+      this.#handler.onResponseStarted?.();
+      if (!this.#controlled) return this.#handler.onHeaders?.(status, fields, resume, reason) !== false;
+      this.#resume = resume;
+      this.rawHeaders = fields;
+      this.#handler.onResponseStart?.(this, status, util.parseHeaders(fields), reason);
+      return !this.paused;
+    });
+  }
+
+  onData(chunk: Buffer): boolean {
+    return this.#guard(() => {
+      if (!this.#controlled) return this.#handler.onData?.(chunk) !== false;
+      this.#handler.onResponseData?.(this, chunk);
+      return !this.paused;
+    });
+  }
+
+  onComplete(trailers: Buffer[]): void {
+    this.rawTrailers = trailers;
+    if (this.#controlled) this.#handler.onResponseEnd?.(this, util.parseHeaders(trailers));
+    else this.#handler.onComplete?.(trailers as unknown as string[]);
+  }
+
+  onUpgrade(status: number, fields: Buffer[], socket: Duplex): void {
+    this.rawHeaders = fields;
+    if (this.#controlled) this.#handler.onRequestUpgrade?.(this, status, util.parseHeaders(fields), socket);
+    else this.#handler.onUpgrade?.(status, fields, socket);
+  }
+
+  onError(error: Error): void {
+    if (this.#controlled) this.#handler.onResponseError?.(this, error);
+    else this.#handler.onError?.(error);
+  }
+
+  /** A handler that throws gives its request up; that must not count against the backend. */
+  #guard(call: () => boolean): boolean {
+    try {
+      return call();
+    } catch (error) {
+      this.abort(error as Error);
+      return false;
+    }
+  }
+}

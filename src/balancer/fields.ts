@@ -1,0 +1,67 @@
+// Header fields travel as flat lists (name, value, name, value...) of byte strings, as Node reads them.
+
+/** Compares lengths first, so that most names are ruled out without making a new string. */
+export function isNamed(name: string, lowerCase: string): boolean {
+  return name.length === lowerCase.length && (name === lowerCase || name.toLowerCase() === lowerCase);
+}
+
+/** The first value of a field that is not empty. */
+export function fieldValue(headers: readonly string[], lowerCase: string): string | undefined {
+  for (let i = 0; i < headers.length; i += 2) {
+    if (isNamed(headers[i] as string, lowerCase) && headers[i + 1] !== '') return headers[i + 1];
+  }
+  return undefined;
+}
+
+/**
+ * The first value of a cookie that is not empty, byte for byte. A cookie library would parse every
+ * pair of a header that can be 20 KB long; this looks for the one name.
+ */
+export function cookieValue(headers: readonly string[], name: string): string | undefined {
+  for (let i = 0; i < headers.length; i += 2) {
+    if (!isNamed(headers[i] as string, 'cookie')) continue;
+    const value = findCookie(headers[i + 1] as string, name);
+    if (value !== undefined) return value;
+  }
+  return undefined;
+}
+
+function findCookie(line: string, name: string): string | undefined {
+  for (let start = 0; start < line.length; ) {
+    const semicolon = line.indexOf(';', start);
+    const end = semicolon === -1 ? line.length : semicolon;
+    start = skipBlanks(line, start);
+    if (line.startsWith(name, start)) {
+      const equals = skipBlanks(line, start + name.length);
+      const from = skipBlanks(line, equals + 1);
+      let to = end;
+      while (to > from && isBlank(line, to - 1)) to--;
+      if (line[equals] === '=' && to > from) return line.slice(from, to);
+    }
+    start = end + 1;
+  }
+  return undefined;
+}
+
+// Not trim(), which also takes 0xA0, a byte of many UTF-8 characters.
+function isBlank(text: string, at: number): boolean {
+  return text[at] === ' ' || text[at] === '\t';
+}
+
+function skipBlanks(text: string, at: number): number {
+  while (isBlank(text, at)) at++;
+  return at;
+}
+
+/** A `Host` value in lower case, without its port or a final dot. */
+export function hostName(host: string): string {
+  const colon = host.lastIndexOf(':');
+  const name = colon > host.lastIndexOf(']') ? host.slice(0, colon) : host;
+  return (name.endsWith('.') ? name.slice(0, -1) : name).toLowerCase();
+}
+
+/** A request target without its query. */
+export function pathOf(target: string): string {
+  const mark = target.indexOf('?');
+  return mark === -1 ? target : target.slice(0, mark);
+}

@@ -1,0 +1,39 @@
+import type { Socket } from 'node:net';
+
+/** An unassigned interim status, which the exchange drops. */
+export const IGNORED_INTERIM = 199;
+
+interface Parser {
+  statusText: string;
+  contentLength: string;
+  onStatus(bytes: Buffer): number;
+  onHeadersComplete(status: number, upgrade: boolean, keepAlive: boolean): number;
+}
+
+/**
+ * undici 7 reads three kinds of valid response wrongly for a proxy, and has no option for them. This
+ * corrects the parser of one socket, so other users of undici in the process see no change. Should a
+ * later undici be built otherwise, it does nothing, and the transparency tests say so.
+ */
+export function fixParser(socket: Socket): void {
+  const symbol = Object.getOwnPropertySymbols(socket).find((own) => own.description === 'parser');
+  const parser = symbol && (Reflect.get(socket, symbol) as Parser | null);
+  if (typeof parser?.onStatus !== 'function' || typeof parser.onHeadersComplete !== 'function') return;
+  parser.onStatus = onStatus;
+  parser.onHeadersComplete = onHeadersComplete;
+}
+
+/** The reason phrase is bytes, not UTF-8, and can come in pieces. */
+function onStatus(this: Parser, bytes: Buffer): number {
+  const isOk = bytes.length === 2 && bytes[0] === 0x4f && bytes[1] === 0x4b;
+  if (this.statusText.length < 1024) this.statusText += isOk ? 'OK' : bytes.toString('latin1');
+  return 0;
+}
+
+function onHeadersComplete(this: Parser, status: number, upgrade: boolean, keepAlive: boolean): number {
+  // These have no body, whatever length they state (RFC 9112, 6.3).
+  if (status === 304 || status === 204) this.contentLength = '';
+  // A client must accept a 100 that it did not ask for (RFC 9110, 15.2); undici closes the connection.
+  const told = status === 100 ? IGNORED_INTERIM : status;
+  return (Object.getPrototypeOf(this) as Parser).onHeadersComplete.call(this, told, upgrade, keepAlive);
+}

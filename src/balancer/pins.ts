@@ -1,0 +1,103 @@
+import { createHash, createHmac } from 'node:crypto';
+import type { PoolConfig } from '../config/schema.js';
+import { cookieValue, isNamed } from './fields.js';
+import type { Upstream } from './upstream.js';
+
+type Sticky = NonNullable<PoolConfig['sticky']>;
+
+export interface Pin {
+  readonly upstream: Upstream;
+  /** Signed with the first secret. A pin signed with a later one is honoured, and set anew. */
+  readonly current: boolean;
+}
+
+const TOKEN = /^[\w-]{28}$/;
+/** One cookie holds a token for each pool that shares it; past this many the oldest goes. */
+const MAX_TOKENS = 32;
+const SAME_SITE = { lax: 'Lax', strict: 'Strict', none: 'None' } as const;
+
+const poolTag = (pool: string): string => createHash('sha256').update(pool).digest('base64url').slice(0, 6);
+
+/** A stored format: changing it unpins every session. The tag says which pool may replace the token. */
+export function pinToken(secret: string, pool: string, id: string): string {
+  const mac = createHmac('sha256', secret).update(`ringway-pin-1\0${pool}\0${id}`).digest('base64url');
+  return poolTag(pool) + mac.slice(0, 22);
+}
+
+/** A pool's sticky cookie. Every valid token is computed up front, so checking one is a table look-up. */
+export class Pins {
+  readonly #sticky: Sticky;
+  readonly #tag: string;
+  readonly #pins = new Map<string, Pin>();
+  readonly #tokens = new Map<Upstream, string>();
+
+  private constructor(pool: string, sticky: Sticky) {
+    this.#sticky = sticky;
+    this.#tag = poolTag(pool);
+  }
+
+  static *build(pool: string, sticky: Sticky, upstreams: readonly Upstream[]): Generator<void, Pins> {
+    const pins = new Pins(pool, sticky);
+    for (const upstream of upstreams) {
+      for (const secret of sticky.secrets) {
+        const token = pinToken(secret, pool, upstream.backend.id);
+        const current = secret === sticky.secrets[0];
+        pins.#pins.set(token, { upstream, current });
+        if (current) pins.#tokens.set(upstream, token);
+      }
+      yield;
+    }
+    return pins;
+  }
+
+  read(requestHeaders: readonly string[]): Pin | undefined {
+    const value = cookieValue(requestHeaders, this.#sticky.cookie);
+    if (value === undefined) return undefined;
+    if (!value.includes('.')) return this.#pins.get(value);
+    return this.#pins.get(value.split('.', MAX_TOKENS).find((token) => token.startsWith(this.#tag)) ?? '');
+  }
+
+  /** Adds the cookie for `upstream` to a response's header fields, and keeps shared caches off it. */
+  stamp(fields: Buffer[], upstream: Upstream, requestHeaders: readonly string[], https: boolean): Buffer[] {
+    const token = this.#tokens.get(upstream);
+    // A reload removed the backend while it worked on this request.
+    if (token === undefined) return fields;
+    const others = (cookieValue(requestHeaders, this.#sticky.cookie) ?? '')
+      .split('.', MAX_TOKENS)
+      .filter((other) => TOKEN.test(other) && !other.startsWith(this.#tag));
+    const value = [token, ...others].slice(0, MAX_TOKENS).join('.');
+    const stamped = keepPrivate(fields.map((field) => field.toString('latin1')));
+    stamped.push('Set-Cookie', this.#serialize(value, https));
+    return stamped.map((field) => Buffer.from(field, 'latin1'));
+  }
+
+  #serialize(value: string, https: boolean): string {
+    const { cookie, path, domain, maxAge, sameSite, secure } = this.#sticky;
+    let line = `${cookie}=${value}; Path=${path}`;
+    if (domain !== undefined) line += `; Domain=${domain}`;
+    if (maxAge > 0) line += `; Max-Age=${Math.ceil(maxAge / 1000)}`;
+    line += `; HttpOnly; SameSite=${SAME_SITE[sameSite]}`;
+    // Browsers throw these cookies away unless they are Secure.
+    const required = sameSite === 'none' || /^__(Host|Secure)-/i.test(cookie);
+    return secure === true || (secure === 'auto' && (https || required)) ? `${line}; Secure` : line;
+  }
+}
+
+/** Rewrites the caching fields so that only the user's own cache may keep the response. */
+function keepPrivate(fields: readonly string[]): string[] {
+  const kept: string[] = [];
+  const directives = ['private'];
+  for (let i = 0; i < fields.length; i += 2) {
+    const name = fields[i] as string;
+    const value = fields[i + 1] as string;
+    if (isNamed(name, 'cache-control')) {
+      const own = (value.match(/(?:[^,"]|"[^"]*")+/g) ?? []).map((directive) => directive.trim());
+      directives.push(...own.filter((directive) => !/^(public|private|s-maxage)\b|^$/i.test(directive)));
+    } else if (!/cdn-cache-control$|^surrogate-control$/i.test(name)) {
+      // A CDN obeys the fields left out here before Cache-Control (RFC 9213).
+      kept.push(name, value);
+    }
+  }
+  kept.push('Cache-Control', directives.join(', '));
+  return kept;
+}

@@ -1,0 +1,55 @@
+import { BlockList, isIP, SocketAddress } from 'node:net';
+
+/** An IPv4-mapped address as its IPv4 form, so that both hash alike. */
+export function plainAddress(address: string): string {
+  return address.startsWith('::ffff:') && address.includes('.') ? address.slice(7) : address;
+}
+
+/** One spelling of an address that a proxy wrote, perhaps with brackets or a port; undefined if it is none. */
+function parseHop(text: string): string | undefined {
+  const address = /^\[(.+)\](?::\d+)?$/.exec(text)?.[1] ?? /^([\d.]+):\d+$/.exec(text)?.[1] ?? text;
+  const family = isIP(address);
+  if (family !== 6) return family === 4 ? address : undefined;
+  return plainAddress(new SocketAddress({ address: address.replace(/%.*/, ''), family: 'ipv6' }).address);
+}
+
+const familyOf = (address: string): 'ipv4' | 'ipv6' => (address.includes(':') ? 'ipv6' : 'ipv4');
+
+/** No real chain of proxies is longer, and each hop costs a look-up. */
+const MAX_HOPS = 32;
+
+/** The peers whose forwarding headers are believed. */
+export class TrustedProxies {
+  readonly #ranges = new BlockList();
+  readonly #empty: boolean;
+
+  constructor(cidrs: readonly string[]) {
+    this.#empty = cidrs.length === 0;
+    for (const cidr of cidrs) {
+      const [address = '', bits] = cidr.split('/');
+      if (bits === undefined) this.#ranges.addAddress(address, familyOf(address));
+      else this.#ranges.addSubnet(address, Number(bits), familyOf(address));
+    }
+  }
+
+  has(address: string): boolean {
+    return !this.#empty && isIP(address) !== 0 && this.#ranges.check(address, familyOf(address));
+  }
+
+  clientOf(peer: string, forwardedFor: string | undefined): string {
+    const address = parseHop(peer) ?? peer;
+    return this.has(address) ? this.behind(address, forwardedFor) : address;
+  }
+
+  /** The nearest address before a trusted peer that is not itself trusted. Any further left could be forged. */
+  behind(peer: string, forwardedFor: string | undefined): string {
+    let client = peer;
+    for (const hop of forwardedFor?.split(',').slice(-MAX_HOPS).reverse() ?? []) {
+      const address = parseHop(hop.trim());
+      if (address === undefined) break;
+      client = address;
+      if (!this.has(address)) break;
+    }
+    return client;
+  }
+}
