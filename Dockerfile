@@ -7,9 +7,12 @@ COPY package.json package-lock.json ./
 # The optional secret is for a private registry: --secret id=npmrc,src=$HOME/.npmrc
 # Without --ignore-scripts npm would compile now, before the sources are here.
 RUN --mount=type=secret,id=npmrc,target=/root/.npmrc npm ci --ignore-scripts
-COPY tsconfig.json ./
+COPY tsconfig.json LICENSE docker/healthcheck.js ./
 COPY src src
-RUN npm run build && rm dist/.tsbuildinfo && chmod +x dist/cli/main.js \
+# The modes are set here, so that they do not depend on the umask of the checkout.
+RUN npm run build && rm dist/.tsbuildinfo \
+  && mkdir /out && mv dist package.json LICENSE healthcheck.js /out/ \
+  && chmod -R u=rwX,go=rX /out && chmod 755 /out/dist/cli/main.js \
   && mkdir /links && ln -s /app/dist/cli/main.js /links/ringway
 
 FROM ${BASE_IMAGE} AS dependencies
@@ -26,9 +29,8 @@ LABEL org.opencontainers.image.title="Ringway" \
 # Inside a container, loopback would hide the admin port from Prometheus and from probes.
 ENV NODE_ENV=production RINGWAY_ADMIN_LISTEN=0.0.0.0:9901
 COPY --from=dependencies /app/node_modules /app/node_modules
-COPY --from=build /app/dist /app/dist
+COPY --from=build /out/ /app/
 COPY --from=build /links/ /usr/local/bin/
-COPY package.json LICENSE docker/healthcheck.js /app/
 # Commands read ./ringway.yaml, so a config folder mounted here needs no flag.
 WORKDIR /etc/ringway
 # Numeric, so that Kubernetes can verify runAsNonRoot. It owns no file of Ringway's.

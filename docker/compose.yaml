@@ -1,0 +1,57 @@
+# Ringway, three demo backends, Prometheus and Grafana. See docs/docker.md.
+services:
+  ringway:
+    build: ..
+    image: ringway:local
+    ports:
+      - "8080:8080"
+      - "127.0.0.1:9901:9901"
+    environment:
+      ADMIN_TOKEN: ${ADMIN_TOKEN:-}
+    volumes:
+      # The folder, not the file: a mounted file goes stale when an editor saves by renaming.
+      - ./ringway:/etc/ringway:ro
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    # Longer than shutdown.timeout, so that requests in flight can finish.
+    stop_grace_period: 30s
+    restart: unless-stopped
+    depends_on: [backend]
+
+  backend:
+    image: node:24-slim
+    command: [node, /app/server.mjs]
+    user: node
+    volumes:
+      - ./backend:/app:ro
+    read_only: true
+    restart: unless-stopped
+    deploy:
+      replicas: 3
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    ports:
+      - "127.0.0.1:9090:9090"
+    volumes:
+      - ./prometheus:/etc/prometheus:ro
+      - prometheus:/prometheus
+    restart: unless-stopped
+
+  grafana:
+    image: grafana/grafana:12.1.0
+    ports:
+      - "127.0.0.1:3000:3000"
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/ringway.json
+    volumes:
+      - ./grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./grafana/dashboards:/etc/grafana/dashboards:ro
+    restart: unless-stopped
+    depends_on: [prometheus]
+
+volumes:
+  prometheus:
