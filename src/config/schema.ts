@@ -1,1 +1,99 @@
+// The one description of the options. Checks, defaults, input types and the JSON Schema come from it.
+import { z } from 'zod';
+import { parseCidr, parseHostPattern, parseListen } from './addresses.js';
+import { parsePathPrefix } from './http-syntax.js';
+import { poolOptions, type poolSchema, upstreams } from './pool-schema.js';
+import { Mistake } from './problem.js';
+import * as is from './values.js';
+import { option, optional } from './values.js';
+
 export type { Address, Config, KeySource, PoolConfig, UpstreamConfig } from './resolved.js';
+
+/** The options of one pool, spelt as in a config file. */
+export type PoolInput = z.input<typeof poolSchema>;
+
+export const DEFAULT_POOL = 'default';
+export const DEFAULT_ADMIN_LISTEN = '127.0.0.1:9901';
+
+const address = is.numberOrText(parseListen);
+
+const token = is.secret((text) => {
+  if (/^[!-~]+$/.test(text)) return text;
+  throw new Mistake('must be printable ASCII without spaces, as it is sent in a header');
+});
+
+const admin = z.strictObject({
+  listen: optional(
+    address,
+    `Where metrics, probes and the API are served; ${DEFAULT_ADMIN_LISTEN} by default.`,
+  ),
+  token: optional(token, 'The bearer token of the API. Without it, the API changes nothing.'),
+});
+
+const workers = is.scalar<number | 'auto', number | 'auto'>(
+  { anyOf: [{ type: 'integer', minimum: 1, maximum: 256 }, { const: 'auto' }] },
+  (text) => {
+    if (text.toLowerCase() === 'auto') return 'auto';
+    if (Number.isNaN(Number(text))) throw new Mistake('expected a number or auto');
+    return is.parseInteger(text, 1, 256);
+  },
+);
+
+const log = z.strictObject({
+  level: option(is.choice('debug', 'info', 'warn', 'error', 'silent'), 'info', 'The least level logged.'),
+  access: option(is.flag, true, 'Log a line per request.'),
+});
+
+const tls = z.strictObject({
+  cert: is.pem.describe('PEM file of the certificate and its chain.'),
+  key: is.pem.describe('PEM file of the private key.'),
+});
+
+const limits = z.strictObject({
+  headerSize: option(is.size('1KiB', '16MiB'), '64KiB', "The size of a request's headers."),
+  bodySize: option(is.size('0', '1024TiB'), 0, "The size of a request's body; 0 for no limit."),
+  connections: option(is.integer(0, 10_000_000), 0, 'Client connections per worker; 0 for no limit.'),
+  headerTimeout: option(is.duration('1ms'), '30s', 'Time for a client to send its headers.'),
+  bodyTimeout: option(is.duration('0'), '5m', 'Silence allowed in an upload; 0 for no limit.'),
+  keepAlive: option(is.duration('1ms'), '75s', 'How long an idle client connection stays open.'),
+});
+
+const shutdown = z.strictObject({
+  delay: option(is.duration('0'), 0, 'Time to keep accepting after /readyz has begun to fail.'),
+  timeout: option(is.duration('0'), '25s', 'Time for running requests to finish.'),
+});
+
+/** A route's options have no defaults of their own: what it leaves out comes from the top level. */
+const routeOptions = Object.fromEntries(
+  Object.entries(poolOptions).map(([name, schema]) => [
+    name,
+    optional(schema.unwrap(), schema.description ?? ''),
+  ]),
+) as { [Name in keyof typeof poolOptions]: z.ZodOptional<ReturnType<(typeof poolOptions)[Name]['unwrap']>> };
+
+const route = z.strictObject({
+  name: optional(is.label, 'Names the pool in metrics, logs and commands; its host and path by default.'),
+  host: optional(is.oneOrMore(is.text(parseHostPattern)), 'Hosts to match, with *. wildcards.'),
+  path: optional(is.text(parsePathPrefix), 'A path prefix to match, in whole segments.'),
+  stripPrefix: option(is.flag, false, 'Remove the prefix before forwarding.'),
+  ...routeOptions,
+  upstreams,
+});
+
+export const configSchema = z.strictObject({
+  listen: option(address, 8080, 'A port on all interfaces, or host:port.'),
+  admin: option(admin, {}, 'The admin listener.'),
+  workers: option(workers, 1, 'Processes that carry traffic.'),
+  log: option(log, {}, 'Logging.'),
+  trustedProxies: option(is.anyNumberOf(is.text(parseCidr)), [], 'Ranges whose X-Forwarded-* are believed.'),
+  tls: optional(tls, 'Serve HTTPS and HTTP/2.'),
+  limits: option(limits, {}, 'Limits on clients.'),
+  shutdown: option(shutdown, {}, 'What happens on SIGTERM.'),
+  ...poolOptions,
+  upstreams: optional(upstreams, 'The backends for requests that match no route.'),
+  routes: option(z.array(route).max(1000), [], 'Hosts and path prefixes with pools of their own.'),
+});
+
+export type ConfigOptions = z.output<typeof configSchema>;
+export type PoolOptions = z.output<typeof poolSchema>;
+export type RouteOptions = z.output<typeof route>;

@@ -1,0 +1,45 @@
+import { parseArgs } from 'node:util';
+import { ConfigError, loadConfig } from '../config/load.js';
+import { printable } from '../config/problem.js';
+import { type Command, configPath, UsageError } from './command.js';
+
+const help = `Usage: ringway check [--config FILE] [--json]
+
+Checks a config file, its variables and the PEM files that it names, without touching the network.
+Prints every mistake as FILE:LINE:COLUMN: what is wrong, and exits with 1 if there is any.
+
+Options:
+  -c, --config FILE  the file to check (default: $RINGWAY_CONFIG, else ringway.yaml)
+      --json         print the result as JSON
+
+Example:
+  ringway check --config config/ringway.yaml
+`;
+
+async function run(args: string[]): Promise<number> {
+  const { values, positionals } = parseArgs({
+    args,
+    options: { config: { type: 'string', short: 'c' }, json: { type: 'boolean' } },
+    allowPositionals: true,
+  });
+  if (positionals.length > (values.config === undefined ? 1 : 0))
+    throw new UsageError('check takes one file');
+  const file = configPath(values.config ?? positionals[0]);
+  try {
+    const { pools } = await loadConfig(file);
+    const upstreams = pools.reduce((sum, pool) => sum + pool.upstreams.length, 0);
+    const summary = `${printable(file)}: ok, ${count(pools.length, 'pool')}, ${count(upstreams, 'upstream')}`;
+    console.log(values.json ? JSON.stringify({ ok: true, errors: [] }) : summary);
+    return 0;
+  } catch (error) {
+    if (!(values.json && error instanceof ConfigError)) throw error;
+    console.log(JSON.stringify({ ok: false, errors: error.problems }));
+    return 1;
+  }
+}
+
+function count(number: number, noun: string): string {
+  return `${number} ${noun}${number === 1 ? '' : 's'}`;
+}
+
+export const command: Command = { help, run };

@@ -1,0 +1,49 @@
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { getSystemErrorMap } from 'node:util';
+import { Mistake } from './problem.js';
+
+export const MAX_FILE_SIZE = 1 << 20;
+export const TOO_LARGE = 'the file is too large: the limit is 1 MiB';
+
+/** What each file that a load read held: its digest, or `NO_CONTENT`. */
+export type Digests = Map<string, string>;
+
+/** Stands for a file that is empty, missing or unreadable. */
+export const NO_CONTENT = '';
+
+export function digest(bytes: Uint8Array): string {
+  return bytes.length === 0 ? NO_CONTENT : createHash('sha256').update(bytes).digest('base64');
+}
+
+/** Stops at the limit whatever the path leads to, which may be a pipe or a device. */
+export async function readLimited(path: string): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  for await (const chunk of createReadStream(path, { end: MAX_FILE_SIZE })) chunks.push(chunk);
+  const bytes = Buffer.concat(chunks);
+  if (bytes.length > MAX_FILE_SIZE) throw new Mistake(TOO_LARGE);
+  return bytes;
+}
+
+/** The cause alone: Node's own message repeats the path. */
+export function whyUnreadable(error: unknown): string {
+  if (error instanceof Mistake) return error.message;
+  const { errno = 0, code = 'unknown error' } = error as NodeJS.ErrnoException;
+  return `cannot read the file: ${getSystemErrorMap().get(errno)?.[1] ?? code}`;
+}
+
+/** Decodes by the byte-order mark or, as YAML 1.2 (5.2) has it, by the zero bytes at the start. */
+export function decode(bytes: Uint8Array): string {
+  const [a, b, c, d] = bytes;
+  if ((a === 0 && b === 0) || (c === 0 && d === 0)) {
+    throw new Mistake('the file is UTF-32 or not text; save it as UTF-8');
+  }
+  let encoding = 'utf-8';
+  if ((a === 0xfe && b === 0xff) || a === 0) encoding = 'utf-16be';
+  else if ((a === 0xff && b === 0xfe) || b === 0) encoding = 'utf-16le';
+  // Bytes of a legacy code page become U+FFFD: harmless in a comment, and refused in a value.
+  return new TextDecoder(encoding)
+    .decode(bytes)
+    .replace(/^\uFEFF+/, '')
+    .replace(/\r\n?/g, '\n');
+}

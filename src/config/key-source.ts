@@ -1,0 +1,55 @@
+import { parseToken } from './http-syntax.js';
+import { findName, oneOf, suggest } from './names.js';
+import { Mistake } from './problem.js';
+import type { KeySource } from './resolved.js';
+
+const TYPES = ['header', 'cookie', 'query', 'path', 'uri', 'host', 'ip'] as const;
+
+/** `ip`, `header:x-user-id` or `{ header: x-user-id }`. */
+export function parseKeySource(value: unknown): KeySource {
+  const [word, argument] = split(value);
+  const type = findName(word, TYPES);
+  if (type === undefined) {
+    const meant = suggest(word, TYPES);
+    const hint = meant ? `did you mean "${meant}"?` : `expected ${oneOf(TYPES)}, as in header:x-user-id`;
+    throw new Mistake(`unknown key source; ${hint}`);
+  }
+  if (type === 'path') return argument === '' ? { type } : { type, pattern: parsePattern(argument) };
+  if (type === 'uri' || type === 'host' || type === 'ip') {
+    if (argument !== '') throw new Mistake(`${type} takes no name`);
+    return { type };
+  }
+  if (argument === '') throw new Mistake(`${type} needs a name, as in ${type}:user`);
+  if (type === 'query') {
+    if (/[\p{Cc}\p{Cs}&=#]/u.test(argument)) throw new Mistake('a query name must not hold &, = or #');
+    return { type, name: argument };
+  }
+  return { type, name: parseToken(type === 'header' ? argument.toLowerCase() : argument) };
+}
+
+function split(value: unknown): [string, string] {
+  if (typeof value === 'string') {
+    const [word = '', ...rest] = value.split(':');
+    return [word.trim(), rest.join(':').trim()];
+  }
+  const [entry, ...others] = typeof value === 'object' && value !== null ? Object.entries(value) : [];
+  if (others.length > 0) throw new Mistake('several key sources need a list, which gives their order');
+  const argument = entry?.[1] ?? '';
+  if (!entry || typeof argument !== 'string')
+    throw new Mistake('expected a key source such as header:x-user-id');
+  return [entry[0], argument.trim()];
+}
+
+function parsePattern(pattern: string): string {
+  try {
+    new RegExp(pattern);
+  } catch (error) {
+    const cause = (error as Error).message.split(': ').at(-1);
+    throw new Mistake(`the path pattern is not a valid regular expression: ${cause?.toLowerCase()}`);
+  }
+  // With an empty alternative the pattern matches anything, and the match counts its groups.
+  if (new RegExp(`|${pattern}`).exec('')?.length === 1) {
+    throw new Mistake('the path pattern needs a group that captures the key, as in /tenants/([^/]+)');
+  }
+  return pattern;
+}

@@ -1,0 +1,65 @@
+import { dirname } from 'node:path';
+import { LineCounter } from 'yaml';
+import { compileConfig } from './compile.js';
+import { ConfigDocument } from './document.js';
+import { type Digests, decode, whyUnreadable } from './files.js';
+import { describe } from './problem.js';
+import type { Config } from './resolved.js';
+import type { Flaw } from './syntax.js';
+import type { Environment } from './variables.js';
+
+const MAX_PROBLEMS = 100;
+
+/** Input and output are plain data, as they may cross to a worker thread and back. */
+export interface FileInput {
+  file: string;
+  bytes: Uint8Array;
+  env: Environment;
+}
+
+export interface ParsedFile {
+  config?: Config | undefined;
+  /** As `FILE:LINE:COLUMN: what is wrong`, in file order. */
+  problems: string[];
+  /** Of the PEM files that the config names. */
+  digests: Digests;
+}
+
+export function parseFile({ file, bytes, env }: FileInput): ParsedFile {
+  let text: string;
+  try {
+    text = decode(bytes);
+  } catch (error) {
+    return { problems: [`${file}:1:1: ${whyUnreadable(error)}`], digests: new Map() };
+  }
+  const document = new ConfigDocument(text, env);
+  const flaws = [...document.flaws];
+  if (document.root?.value === null)
+    flaws.push({ offset: 0, message: 'the file is empty; it needs upstreams' });
+  if (document.root === undefined || document.root.value === null) {
+    return { problems: format(file, text, flaws), digests: new Map() };
+  }
+
+  const { result, problems, digests } = compileConfig(document.root.value, dirname(file), env);
+  const reported = new Set(flaws.map((flaw) => flaw.offset));
+  for (const problem of problems.slice(0, 10 * MAX_PROBLEMS)) {
+    const { offset, expanded } = document.locate(problem.path, problem.atName);
+    // A value whose variable is unset has been reported as that.
+    if (expanded && reported.has(offset)) continue;
+    flaws.push({ offset, message: describe(expanded ? { ...problem, got: undefined } : problem) });
+  }
+  return { config: flaws.length === 0 ? result : undefined, problems: format(file, text, flaws), digests };
+}
+
+function format(file: string, text: string, flaws: Flaw[]): string[] {
+  if (flaws.length === 0) return [];
+  const lines = new LineCounter();
+  for (const { index } of text.matchAll(/(?<=^|\n)/g)) lines.addNewLine(index);
+  return flaws
+    .sort((a, b) => a.offset - b.offset)
+    .slice(0, MAX_PROBLEMS + 1)
+    .map(({ offset, message }, index) => {
+      const { line, col } = lines.linePos(offset);
+      return `${file}:${line}:${col}: ${index < MAX_PROBLEMS ? message : 'further problems are not shown'}`;
+    });
+}

@@ -1,0 +1,99 @@
+import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
+import { readFileSync, statSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { createSecureContext } from 'node:tls';
+import {
+  type Digests,
+  decode,
+  digest,
+  MAX_FILE_SIZE,
+  NO_CONTENT,
+  TOO_LARGE,
+  whyUnreadable,
+} from './files.js';
+import type { Findings } from './findings.js';
+import { Mistake, type Path } from './problem.js';
+
+type PemBlock = { [Name in 'ca' | 'cert' | 'key']?: string | undefined };
+
+/** Replaces the file names in `tls` and `upstreamTls` blocks with the checked text of the files. */
+export class PemReader {
+  readonly digests: Digests = new Map();
+  readonly #directory: string;
+  readonly #findings: Findings;
+
+  constructor(directory: string, findings: Findings) {
+    this.#directory = directory;
+    this.#findings = findings;
+  }
+
+  fill(block: PemBlock | undefined, at: Path): void {
+    if (!block) return;
+    this.#load(block, 'ca', at, parseCertificates);
+    const certificate = this.#load(block, 'cert', at, parseCertificates);
+    const key = this.#load(block, 'key', at, parseKey);
+    if (!certificate || !key) return;
+    if (!certificate.checkPrivateKey(key)) {
+      this.#findings.refuse([...at, 'key'], 'the key does not match the first certificate in cert');
+      return;
+    }
+    try {
+      createSecureContext({ cert: block.cert, key: block.key });
+    } catch (error) {
+      this.#findings.refuse([...at, 'cert'], `TLS cannot use this certificate: ${(error as Error).message}`);
+    }
+  }
+
+  #load<T>(block: PemBlock, name: keyof PemBlock, at: Path, parse: (pem: string) => T): T | undefined {
+    const source = block[name];
+    if (source === undefined) return undefined;
+    try {
+      const pem = source.includes('-----BEGIN ') ? source : this.#read(source);
+      block[name] = pem;
+      return parse(pem);
+    } catch (error) {
+      // Anything but a file name could be key material pasted in the wrong form.
+      const got = /\.\w{2,4}$/.test(source) ? source : undefined;
+      this.#findings.add({ path: [...at, name], message: whyUnreadable(error), got });
+      return undefined;
+    }
+  }
+
+  #read(name: string): string {
+    const file = resolve(this.#directory, name);
+    this.digests.set(file, NO_CONTENT);
+    const stats = statSync(file);
+    if (!stats.isFile()) throw new Mistake('expected the name of a regular file');
+    if (stats.size > MAX_FILE_SIZE) throw new Mistake(TOO_LARGE);
+    const bytes = readFileSync(file);
+    this.digests.set(file, digest(bytes));
+    return decode(bytes);
+  }
+}
+
+/** Checks every certificate, as OpenSSL skips broken ones in silence, and returns the first. */
+function parseCertificates(pem: string): X509Certificate {
+  const blocks = pem
+    .split(/(?=-----BEGIN )/)
+    .filter((block) => /^-----BEGIN [A-Z\d ]*CERTIFICATE-/.test(block));
+  const [first] = blocks.map((block, index) => {
+    try {
+      return new X509Certificate(block);
+    } catch {
+      throw new Mistake(`certificate ${index + 1} in the file is damaged`);
+    }
+  });
+  if (!first) throw new Mistake('holds no certificate in PEM form');
+  return first;
+}
+
+function parseKey(pem: string): KeyObject {
+  if (/BEGIN ENCRYPTED|Proc-Type: 4,ENCRYPTED/.test(pem)) {
+    throw new Mistake('the key has a passphrase; store it without one');
+  }
+  try {
+    return createPrivateKey(pem);
+  } catch {
+    throw new Mistake('holds no usable private key in PEM form');
+  }
+}

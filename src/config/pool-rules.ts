@@ -1,0 +1,150 @@
+// Rules that span several options of one pool.
+import type { Findings } from './findings.js';
+import { RING_DEFAULTS, SLOTS } from './pool-schema.js';
+import { formatPath, type Path } from './problem.js';
+import { defaultId, listOf, type UpstreamOptions } from './resolve.js';
+import type { PoolOptions } from './schema.js';
+import type { Draft } from './validate.js';
+
+type Pool = Draft<PoolOptions>;
+type Upstream = Draft<UpstreamOptions>;
+
+const KETAMA_POINTS = 160;
+const BY_LIST_ORDER = ['jump', 'slots', 'modulo'];
+
+/** Checks the blocks written at `at`. A block that routes inherit is checked once, at the top level. */
+export function checkBlocks(pool: Pool, at: Path, findings: Findings): void {
+  const refuse = (block: string, name: string, message: string): void =>
+    findings.refuse([...at, block, name], message);
+  const { hash, healthCheck, passiveHealth, discovery, sticky, upstreamTls, headers } = pool;
+
+  for (const name of ['virtualNodes', 'probes'] as const) {
+    if (hash?.algorithm && hash.algorithm !== 'ring' && hash[name] !== undefined) {
+      refuse('hash', name, `only the ring algorithm has this option, not ${hash.algorithm}`);
+    }
+  }
+  if (hash?.algorithm === 'slots' && hash.tags === false) refuse('hash', 'tags', 'slots always honours tags');
+
+  if (healthCheck && healthCheck.path === undefined && !findings.isFaulty([...at, 'healthCheck', 'path'])) {
+    for (const name of ['host', 'headers', 'statuses'] as const) {
+      if (healthCheck[name])
+        refuse('healthCheck', name, 'needs a path, without which a probe is a TCP connect');
+    }
+  }
+  if (passiveHealth && (passiveHealth.maxEjectFor ?? Infinity) < (passiveHealth.ejectFor ?? 0)) {
+    refuse('passiveHealth', 'maxEjectFor', 'must not be shorter than ejectFor');
+  }
+  if ((discovery?.maxTtl ?? Infinity) < (discovery?.minTtl ?? 0)) {
+    refuse('discovery', 'maxTtl', 'must not be shorter than minTtl');
+  }
+  if (sticky) {
+    if (
+      sticky.secure === false &&
+      (sticky.sameSite === 'none' || /^__(secure|host)-/i.test(sticky.cookie ?? ''))
+    ) {
+      refuse(
+        'sticky',
+        'secure',
+        'browsers drop a SameSite=None, __Secure- or __Host- cookie that is not secure',
+      );
+    }
+    if (/^__host-/i.test(sticky.cookie ?? '') && (sticky.domain || (sticky.path ?? '/') !== '/')) {
+      refuse('sticky', 'cookie', 'browsers drop a __Host- cookie that has a domain, or a path other than /');
+    }
+    if (sticky.maxAge && sticky.maxAge < 1000) refuse('sticky', 'maxAge', 'must be 0 or at least 1s');
+  }
+  if (upstreamTls && !findings.isFaulty([...at, 'upstreamTls'])) {
+    if (upstreamTls.cert && !upstreamTls.key) refuse('upstreamTls', 'cert', 'needs a key beside it');
+    if (upstreamTls.key && !upstreamTls.cert) refuse('upstreamTls', 'key', 'needs a cert beside it');
+  }
+  if (listOf(headers?.request?.remove).includes('host')) {
+    findings.refuse([...at, 'headers', 'request', 'remove'], 'a request needs its Host; see headers.host');
+  }
+  if (headers?.requestId === 'host') refuse('headers', 'requestId', 'Host cannot carry the request id');
+}
+
+/** Checks the upstreams at `at` against each other and the algorithm. Returns their ring points. */
+export function checkUpstreams(pool: Pool, at: Path, findings: Findings): number {
+  const list = (pool.upstreams ?? []).map(
+    (each): Upstream => (typeof each === 'string' ? { url: each } : (each ?? {})),
+  );
+  const path = [...at, 'upstreams'];
+  const algorithm = pool.hash?.algorithm;
+  const complete = !findings.isFaulty(path);
+
+  checkDuplicates(list, path, findings);
+  for (const [index, { url, weight = 1, slots, resolve, backup }] of list.entries()) {
+    const refuse = (name: string, message: string): void => findings.refuse([...path, index, name], message);
+    if (algorithm && BY_LIST_ORDER.includes(algorithm)) {
+      if (weight !== 1)
+        refuse('weight', `the ${algorithm} algorithm cannot honour weights; use ring or ketama`);
+      if (resolve)
+        refuse('resolve', `${algorithm} depends on list order, which DNS lacks; use ring or ketama`);
+    }
+    if (algorithm === 'ketama' && !Number.isInteger(weight)) refuse('weight', 'ketama needs whole weights');
+    if (slots && algorithm && algorithm !== 'slots') refuse('slots', 'needs hash.algorithm: slots');
+    else if (slots && backup) refuse('slots', 'a backup owns no slots');
+    if (url && resolve) {
+      const { hostname, port } = new URL(url);
+      if (/^[\d.]+$|^\[/.test(hostname)) refuse('resolve', 'needs a host name in the URL, not an address');
+      else if (resolve === 'srv' && port) refuse('url', 'an SRV name takes no port, as its records give one');
+    }
+  }
+  if (list.length > 0 && list.every((each) => each.backup)) {
+    findings.refuse(path, 'at least one upstream must not be a backup');
+  }
+  if (algorithm === 'slots' && complete) checkSlots(list, path, findings);
+
+  if (algorithm === 'ring') return list.length * (pool.hash?.virtualNodes ?? RING_DEFAULTS.virtualNodes);
+  if (algorithm === 'ketama') return list.reduce((sum, { weight = 1 }) => sum + weight * KETAMA_POINTS, 0);
+  return algorithm === 'slots' ? SLOTS : 0;
+}
+
+function checkDuplicates(list: Upstream[], path: Path, findings: Findings): void {
+  const ids = new Map<string, number>();
+  const urls = new Map<string, number>();
+  for (const [index, { url, id, resolve }] of list.entries()) {
+    if (id === undefined && findings.isFaulty([...path, index, 'id'])) continue;
+    const name = id ?? (url && defaultId(url, resolve));
+    const sameUrl = url === undefined ? undefined : urls.get(url);
+    const sameId = name === undefined ? undefined : ids.get(name);
+    // Two ids for one URL are deliberate: several shards on one server.
+    if (sameUrl !== undefined && (id === undefined || list[sameUrl]?.id === undefined)) {
+      findings.refuse(
+        [...path, index],
+        `duplicate upstream: the same URL as ${formatPath([...path, sameUrl])}`,
+      );
+    } else if (sameId !== undefined) {
+      const message = `duplicate id: ${formatPath([...path, sameId])} has it too`;
+      findings.add({ path: [...path, index, 'id'], message, got: id });
+    }
+    if (url !== undefined && sameUrl === undefined) urls.set(url, index);
+    if (name !== undefined && sameId === undefined) ids.set(name, index);
+  }
+}
+
+function checkSlots(list: Upstream[], path: Path, findings: Findings): void {
+  if (list.every((each) => each.slots === undefined)) return;
+  const ranges: { first: number; last: number; index: number }[] = [];
+  for (const [index, { slots, backup }] of list.entries()) {
+    if (backup) continue;
+    if (slots === undefined)
+      findings.refuse([...path, index], 'needs slots, as other upstreams state theirs');
+    for (const [first, last] of listOf(slots).flatMap((range) => (range ? [range] : []))) {
+      ranges.push({ first, last, index });
+    }
+  }
+  const gap = (first: number, last: number, index: number): void =>
+    findings.refuse([...path, index, 'slots'], `gap: no upstream has slots ${first}-${last}`);
+  let next = 0;
+  let holder = 0;
+  for (const { first, last, index } of ranges.sort((a, b) => a.first - b.first)) {
+    if (first > next) gap(next, first - 1, index);
+    if (first < next) {
+      const message = `slots ${first}-${Math.min(last, next - 1)} overlap those of ${formatPath([...path, holder])}`;
+      findings.refuse([...path, index, 'slots'], message);
+    }
+    if (last >= next) [next, holder] = [last + 1, index];
+  }
+  if (next < SLOTS) gap(next, SLOTS - 1, holder);
+}

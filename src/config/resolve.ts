@@ -1,0 +1,105 @@
+// Turns checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
+import type { z } from 'zod';
+import { RING_DEFAULTS, type upstream } from './pool-schema.js';
+import type { Address, Config, PoolConfig, UpstreamConfig } from './resolved.js';
+import { type ConfigOptions, DEFAULT_POOL, type PoolOptions, type RouteOptions } from './schema.js';
+
+export type UpstreamOptions = z.output<typeof upstream>;
+type Match = Partial<Pick<RouteOptions, 'name' | 'host' | 'path' | 'stripPrefix'>>;
+
+/** The entries of an option that takes one value or a list. A range counts as one value. */
+export function listOf<T>(value: T | T[] | undefined): T[] {
+  if (value === undefined) return [];
+  return Array.isArray(value) && typeof value[0] !== 'number' ? value : [value as T];
+}
+
+/** Part of the stored format: a backend's points come from its id. */
+export function defaultId(origin: string, resolve?: UpstreamOptions['resolve']): string {
+  const { hostname, port, protocol } = new URL(origin);
+  return resolve === 'srv' ? hostname : `${hostname}:${port || (protocol === 'https:' ? 443 : 80)}`;
+}
+
+export function defaultRouteName(hosts: string[], path: string): string {
+  return (hosts[0] ?? '') + path || DEFAULT_POOL;
+}
+
+export function resolveConfig(options: ConfigOptions, adminListen: Address): Config {
+  const { listen, admin, workers, log, trustedProxies, tls, limits, shutdown, routes, upstreams } = options;
+  const pools = routes.map((route) => resolvePool({ ...options, ...route } as PoolOptions, route));
+  if (upstreams) pools.push(resolvePool({ ...options, upstreams }));
+  return {
+    listen,
+    admin: { ...admin, listen: adminListen },
+    workers,
+    log,
+    trustedProxies: listOf(trustedProxies),
+    ...(tls && { tls }),
+    limits,
+    shutdown,
+    pools,
+  };
+}
+
+export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig {
+  const { hash, healthCheck, passiveHealth, sticky, headers, discovery } = options;
+  const hosts = [...new Set(listOf(match.host))];
+  const path = match.path ?? '';
+  const minTtl = discovery.minTtl ?? Math.min(1000, discovery.maxTtl ?? Infinity);
+  return {
+    name: match.name ?? defaultRouteName(hosts, path),
+    hosts,
+    path,
+    stripPrefix: match.stripPrefix ?? false,
+    hash: { ...RING_DEFAULTS, tags: false, ...hash, key: listOf(hash.key) },
+    boundedLoad: options.boundedLoad,
+    healthCheck: healthCheck && {
+      ...healthCheck,
+      headers: healthCheck.headers ?? {},
+      statuses: listOf<[number, number]>(healthCheck.statuses ?? [200, 399]),
+    },
+    passiveHealth: passiveHealth && {
+      ...passiveHealth,
+      maxEjectFor: passiveHealth.maxEjectFor ?? Math.max(300_000, passiveHealth.ejectFor),
+    },
+    whenAllDown: options.whenAllDown,
+    retries: options.retries,
+    timeouts: options.timeouts,
+    maxInFlight: options.maxInFlight,
+    slowStart: options.slowStart,
+    handoff: options.handoff,
+    ...(sticky && { sticky: resolveSticky(sticky) }),
+    headers: {
+      request: { set: headers.request.set, remove: listOf(headers.request.remove) },
+      response: { set: headers.response.set, remove: listOf(headers.response.remove) },
+      host: headers.host,
+      ...(headers.upstream && { upstream: headers.upstream }),
+      requestId: headers.requestId,
+    },
+    upstreamTls: options.upstreamTls,
+    discovery: {
+      minTtl,
+      maxTtl: discovery.maxTtl ?? Math.max(30_000, minTtl),
+      servers: listOf(discovery.servers),
+    },
+    upstreams: options.upstreams.map(resolveUpstream),
+  };
+}
+
+function resolveSticky({ secret, ...cookie }: Exclude<PoolOptions['sticky'], false>): PoolConfig['sticky'] {
+  // Browsers drop these cookies unless they are secure.
+  const mustBeSecure = cookie.sameSite === 'none' || /^__(secure|host)-/i.test(cookie.cookie);
+  return { ...cookie, secrets: listOf(secret), secure: mustBeSecure || cookie.secure };
+}
+
+function resolveUpstream(options: UpstreamOptions | string): UpstreamConfig {
+  const { id, slots, resolve, ...rest }: UpstreamOptions =
+    typeof options === 'string'
+      ? { url: options, weight: 1, backup: false, drain: false, resolve: false }
+      : options;
+  return {
+    id: id ?? defaultId(rest.url, resolve),
+    ...rest,
+    ...(slots && { slots: listOf<[number, number]>(slots) }),
+    resolve: resolve === true ? 'address' : resolve,
+  };
+}
