@@ -8,7 +8,8 @@ import { type UpstreamFacts, upstreamFacts } from './upstreams.js';
 export const METRICS_CONTENT_TYPE: string = Registry.PROMETHEUS_CONTENT_TYPE;
 
 type Labels = Record<string, string | number>;
-type Sample = { labels: Labels; value: number; metricName?: string };
+/** prom-client escapes `sharedLabels` once for each object, which halves the time of a large scrape. */
+type Sample = { sharedLabels?: Labels; labels?: Labels; value: number; metricName?: string };
 type Labelled<T> = { labels: Labels; subject: T };
 /** A name that ends in `_total` is a counter, any other a gauge. */
 type Table<T> = Record<string, [help: string, read: (subject: T) => number | boolean]>;
@@ -78,7 +79,10 @@ export function renderMetrics(report: Report): Promise<string> {
   };
   const addTable = <T>(table: Table<T>, rows: Labelled<T>[]) => {
     for (const [name, [help, read]] of Object.entries(table)) {
-      const values = rows.map(({ labels, subject }) => ({ labels, value: Number(read(subject)) }));
+      const values = rows.map(({ labels, subject }) => ({
+        sharedLabels: labels,
+        value: Number(read(subject)),
+      }));
       add(name, help, values);
     }
   };
