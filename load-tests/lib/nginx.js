@@ -1,0 +1,29 @@
+import { chmodSync } from 'node:fs';
+import { findProgram, tempDir } from './processes.js';
+import { configFile, startServer } from './server.js';
+import { fileLimit } from './usage.js';
+
+/** One worker with `http` as the body of its http block, and `files` in its document root. */
+export function startNginx(port, http, { cpus, files = {} } = {}) {
+  const directory = tempDir();
+  // Started by root, the worker runs as nobody.
+  chmodSync(directory, 0o755);
+  for (const [name, content] of Object.entries(files)) chmodSync(configFile(name, content, directory), 0o644);
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
+  const config = `
+    daemon off;
+    worker_processes 1;
+    worker_rlimit_nofile ${Math.min(16_384, fileLimit())};
+    pid ${directory}/nginx.pid;
+    error_log stderr crit;
+    events { worker_connections 16384; }
+    http {
+      access_log off;
+      keepalive_requests 100000000;
+      root ${directory};
+      ${temporary.map((kind) => `${kind}_temp_path ${directory}/${kind};`).join('\n')}
+      ${http}
+    }`;
+  const file = configFile('nginx.conf', config, directory);
+  return startServer([findProgram('nginx'), '-e', 'stderr', '-p', directory, '-c', file], port, { cpus });
+}

@@ -1,0 +1,41 @@
+import { spawnSync } from 'node:child_process';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { request } from 'undici';
+import { Child, findProgram, projectFile, tempDir } from './processes.js';
+import { until } from './wait.js';
+
+/** Starts a server and waits until `/healthz` answers on `port`. */
+export async function startServer(argv, port, options) {
+  const child = new Child(argv, options);
+  const url = `http://127.0.0.1:${port}`;
+  await until(`${child.name} to answer`, async () => {
+    child.assertAlive();
+    try {
+      const { statusCode, body } = await request(`${url}/healthz`, { reset: true, headersTimeout: 5000 });
+      await body.dump();
+      return statusCode === 200;
+    } catch {
+      return false;
+    }
+  });
+  return { url, child };
+}
+
+export function configFile(name, text, directory = tempDir()) {
+  const file = join(directory, name);
+  writeFileSync(file, text);
+  return file;
+}
+
+/** Undefined when the program is not installed. */
+export function programVersion(name, flag) {
+  const program = findProgram(name);
+  if (!program) return undefined;
+  const { stdout, stderr } = spawnSync(program, [flag], { encoding: 'utf8', timeout: 30_000 });
+  return /\d+\.\d+\.\d+/.exec(stdout + stderr)?.[0] ?? 'of unknown version';
+}
+
+export function packageVersion(directory) {
+  return JSON.parse(readFileSync(projectFile(`${directory}/package.json`), 'utf8')).version;
+}

@@ -1,0 +1,101 @@
+import { Client, Pool } from 'undici';
+import { sum, times } from './numbers.js';
+import { fixed } from './report.js';
+import { pause } from './wait.js';
+
+export const KEY_HEADER = 'x-user-id';
+
+const TIMEOUTS = { headersTimeout: 60_000, bodyTimeout: 60_000 };
+
+/** Counts replies, and failures by cause. */
+export class Tally {
+  total = 0;
+  #causes = new Map();
+
+  add({ failure }) {
+    this.total++;
+    if (failure) this.#causes.set(failure, (this.#causes.get(failure) ?? 0) + 1);
+  }
+
+  get clean() {
+    return this.total > 0 && this.#causes.size === 0;
+  }
+
+  toString() {
+    const causes = [...this.#causes].map(([cause, count]) => `; ${count} x ${cause}`).join('');
+    return `${fixed(sum([...this.#causes.values()]))} of ${fixed(this.total)}${causes}`;
+  }
+}
+
+/** The `name=value` of a reply's cookie, to send back. */
+export function cookieOf(setCookie) {
+  return [setCookie].flat()[0]?.split(';')[0];
+}
+
+/** One request to programs/backend.js, never retried. Gives its answer or a `failure`; does not throw. */
+export async function send(client, { key, cookie, method = 'GET', path = '/', body, signal }) {
+  let status;
+  try {
+    const headers = { [KEY_HEADER]: key, cookie };
+    const response = await client.request({ method, path, headers, body, signal });
+    status = response.statusCode;
+    const text = await response.body.text();
+    if (status !== 200) return { failure: `${status} ${text.trim().slice(0, 80)}` };
+    return { ...JSON.parse(text), cookie: cookieOf(response.headers['set-cookie']) };
+  } catch (error) {
+    return { failure: error.code ?? error.name, cutShort: status === 200 && !(error instanceof SyntaxError) };
+  }
+}
+
+/** Keeps `count` clients, a connection each, calling `step(client, index)` until `work` has ended. */
+export async function underLoad(url, count, step, work) {
+  let running = true;
+  const clients = times(count, async (index) => {
+    const client = new Client(url, TIMEOUTS);
+    while (running) await step(client, index);
+    await client.destroy();
+  });
+  try {
+    return await work();
+  } finally {
+    running = false;
+    await Promise.all(clients);
+  }
+}
+
+/**
+ * Sends `rate` requests a second until `work` has ended. It never waits for a reply, so a stalled proxy
+ * cannot hide by slowing its client. Gives the latencies in milliseconds.
+ */
+export async function atFixedRate(url, rate, work) {
+  const pool = new Pool(url, { ...TIMEOUTS, connections: 1000 });
+  const latencies = [];
+  let errors = 0;
+  let sent = 0;
+  const one = async () => {
+    const start = performance.now();
+    try {
+      const headers = { [KEY_HEADER]: `user-${sent++ % 10_000}` };
+      const { statusCode, body } = await pool.request({ method: 'GET', path: '/small', headers });
+      await body.dump();
+      if (statusCode !== 200) errors++;
+    } catch {
+      errors++;
+    }
+    latencies.push(performance.now() - start);
+  };
+  const started = performance.now();
+  const timer = setInterval(() => {
+    while (sent < ((performance.now() - started) / 1000) * rate) one();
+  }, 1);
+  try {
+    // The first moments go to opening connections.
+    await pause(0.3);
+    latencies.length = 0;
+    await work();
+  } finally {
+    clearInterval(timer);
+    await pool.close();
+  }
+  return { latencies, errors };
+}

@@ -1,0 +1,38 @@
+import { readFlags, runSuite } from './lib/suite.js';
+import { evenKeys, hotKey } from './scenarios/bound.js';
+import { crash, reloads } from './scenarios/disruption.js';
+import { rolling, scaleOut } from './scenarios/sessions.js';
+import { soak } from './scenarios/soak.js';
+import { transfer, websockets } from './scenarios/streams.js';
+
+const SCENARIOS = {
+  'even-keys': { run: evenKeys, full: { duration: 10 }, ci: { duration: 2 } },
+  'hot-key': { run: hotKey, full: { duration: 10 }, ci: { duration: 2 } },
+  crash: { run: crash, full: { duration: 6 }, ci: { duration: 2 } },
+  reloads: { run: reloads, full: { duration: 10 }, ci: { duration: 2 } },
+  transfer: { run: transfer, full: { mebibytes: 1024 }, ci: { mebibytes: 64 } },
+  websockets: { run: websockets, full: { sockets: 5000, duration: 10 }, ci: { sockets: 500, duration: 1 } },
+  'scale-out': { run: scaleOut },
+  rolling: { run: rolling, full: { duration: 13 }, ci: { duration: 2 } },
+  soak: { run: soak, full: { duration: 120 }, ci: { duration: 8 } },
+};
+
+const { scenario, ci, rounds, seed, ...sizes } = readFlags({
+  scenario: { choices: Object.keys(SCENARIOS), help: 'any of' },
+  ci: { value: false, help: 'short runs, failed only by results that timing cannot sway' },
+  duration: { help: "seconds of load, in place of each scenario's own" },
+  rounds: { value: 1, help: 'runs of each scenario, each with the next seed' },
+  seed: { value: 1, help: 'seed of the keys and faults' },
+  mebibytes: { help: 'size of the transfer (1024)' },
+  sockets: { help: 'number of WebSockets (5000)' },
+});
+const given = Object.fromEntries(Object.entries(sizes).filter(([, value]) => value !== undefined));
+
+let runs = 0;
+await runSuite({
+  names: scenario.flatMap((name) => Array(rounds).fill(name)),
+  run: (name) =>
+    SCENARIOS[name].run({ ...SCENARIOS[name][ci ? 'ci' : 'full'], ...given, seed: seed + (runs++ % rounds) }),
+  limit: (ci ? 180 : 400) + (given.duration ?? 0) + (given.mebibytes ?? 0) / 10,
+  judges: (check) => check.exact || !ci,
+});

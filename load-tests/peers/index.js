@@ -1,0 +1,11 @@
+import { caddy } from './caddy.js';
+import { fastify } from './fastify.js';
+import { haproxy } from './haproxy.js';
+import { nginx } from './nginx.js';
+import { ringway } from './ringway.js';
+
+/**
+ * A peer has a `name`, a `version()` that is undefined when it is not installed, `pins` if it can pin
+ * sessions with a cookie, and `start(backends, { cpus, sticky })`, which gives `{ url, child }`.
+ */
+export const PEERS = [ringway, nginx, haproxy, caddy, fastify];

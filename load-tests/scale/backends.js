@@ -1,0 +1,112 @@
+import { upstreamsOf } from '../lib/backends.js';
+import { startDns } from '../lib/dns.js';
+import { median, percentile, sum } from '../lib/numbers.js';
+import { startOrigin } from '../lib/origin.js';
+import { fixed, table, target } from '../lib/report.js';
+import { interleave } from '../lib/rounds.js';
+import { atFixedRate } from '../lib/traffic.js';
+import { pause } from '../lib/wait.js';
+import { errorsOf, peakRows, saturate, warmUp } from '../lib/wrk.js';
+import { startNamed } from './start.js';
+
+const MANY = 1000;
+
+export async function backendCount({ warmup, rounds, duration }) {
+  const up = await startOrigin(MANY);
+  const mostlyDown = await startOrigin(MANY, (index) => index % 10 !== 0);
+  const pools = [
+    { name: '10', backends: up.slice(0, 10) },
+    { name: '1,000', backends: up },
+    { name: '1,000 with 900 down', backends: mostlyDown },
+  ];
+  // Probing 1,000 backends is real work, so no proxy stays running through another's turn.
+  const results = await interleave(pools, rounds, async ({ name, backends }) => {
+    const proxy = await startNamed(name, backends);
+    await warmUp(proxy, warmup);
+    const result = await saturate(proxy, duration);
+    await proxy.child.stop();
+    return result;
+  });
+  table('Number of backends, each probed every 2 s', peakRows(results));
+  const [[, few], ...others] = results;
+  return others.map(([name, result]) => {
+    const ratio = result.median('cost') / few.median('cost');
+    const errors = errorsOf(result);
+    return target(
+      `${name}: at most 1.2x the time of 10`,
+      `${fixed(ratio, 2)}x, ${errors} errors`,
+      ratio <= 1.2 && errors === 0,
+    );
+  });
+}
+
+/** The slowest reply to 1,000 requests a second while `change(round)` runs, and without it. */
+async function stall(what, proxy, { warmup, rounds, duration }, change) {
+  await warmUp(proxy, warmup);
+  await atFixedRate(proxy.url, 1000, () => pause(1));
+  const quiet = [];
+  const disturbed = [];
+  for (let round = 0; round < rounds; round++) {
+    quiet.push(await atFixedRate(proxy.url, 1000, () => pause(1)));
+    disturbed.push(await atFixedRate(proxy.url, 1000, () => Promise.all([change(round), pause(duration)])));
+  }
+  const slowest = (runs) => runs.map(({ latencies }) => percentile(latencies, 1));
+  const longest = Math.max(...slowest(disturbed));
+  const errors = sum(disturbed.map((run) => run.errors));
+  return target(
+    `${what} at 1,000 backends stalls traffic under 50 ms`,
+    `${fixed(longest)} ms at most, median ${fixed(median(slowest(disturbed)))}, undisturbed ${fixed(median(slowest(quiet)))}; ${errors} errors`,
+    longest < 50 && errors === 0,
+  );
+}
+
+export async function reloadStall(options) {
+  const all = await startOrigin(MANY + options.rounds);
+  const proxy = await startNamed('reload', all.slice(0, MANY));
+  const replaceOne = (round) =>
+    proxy.reload({ upstreams: upstreamsOf(all.slice(round + 1, round + 1 + MANY)) });
+  return [await stall('a reload', proxy, options, replaceOne)];
+}
+
+export async function dnsStall(options) {
+  const all = await startOrigin(MANY + options.rounds);
+  let members = all.slice(0, MANY);
+  const dns = await startDns(() => members.map(({ host }) => host));
+  try {
+    const proxy = await startNamed('dns', [], {
+      discovery: { servers: [dns.address], minTtl: '1s', maxTtl: '1s' },
+      upstreams: [{ url: `http://pool.ringway.test:${all[0].port}`, resolve: true }],
+    });
+    // A scrape is a stall of its own, so it cannot be polled to see the change land.
+    const check = await stall('a DNS change', proxy, options, (round) => {
+      members = all.slice(round + 1, round + 1 + MANY);
+      return pause(3);
+    });
+    if (!(await proxy.scrape()).includes(`"${members.at(-1).address}"`)) {
+      throw new Error('the DNS change did not reach the pool within 3 s');
+    }
+    return [check];
+  } finally {
+    dns.close();
+  }
+}
+
+export async function scrape({ warmup, rounds }) {
+  const proxy = await startNamed('scrape', await startOrigin(MANY));
+  await warmUp(proxy, warmup);
+  const took = [];
+  let bytes;
+  for (let index = 0; index <= rounds * 3; index++) {
+    const start = performance.now();
+    bytes = (await proxy.scrape()).length;
+    took.push(performance.now() - start);
+  }
+  const [first, ...later] = took;
+  return [
+    target(
+      'a scrape at 1,000 backends takes under 100 ms',
+      `median ${fixed(median(later))} ms, the first ${fixed(first)} ms, ${fixed(bytes / 1000)} kB`,
+      median(later) < 100,
+    ),
+  ];
+}

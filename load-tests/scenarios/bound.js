@@ -1,0 +1,30 @@
+import { startBackends, upstreamsOf } from '../lib/backends.js';
+import { fixed, must, percent } from '../lib/report.js';
+import { PATIENT, startRingway } from '../lib/ringway.js';
+import { HOT, hotKeyTargets, learnOwners, measureSkew } from '../lib/skew.js';
+import { loadReleased } from './checks.js';
+
+async function run(shape, { duration, seed }) {
+  const ringway = await startRingway({ ...PATIENT, upstreams: upstreamsOf(await startBackends(8)) });
+  const result = await measureSkew(ringway.url, await learnOwners(ringway.url), { ...shape, duration, seed });
+  const { failed, total } = result;
+  const checks = [
+    must('no failed request', `${fixed(failed)} of ${fixed(total)}`, total > 0 && failed === 0),
+    await loadReleased(ringway),
+  ];
+  return { ...result, checks };
+}
+
+export async function evenKeys(options) {
+  const { moved, checks } = await run({ connections: 32, serviceMs: 10, hotShare: 0 }, options);
+  return [must('at most 0.1% of requests leave their owner', percent(moved), moved <= 0.001), ...checks];
+}
+
+export async function hotKey(options) {
+  const { busiest, moved, hotBackends, checks } = await run(HOT, options);
+  return [
+    ...hotKeyTargets(busiest, moved),
+    must('the hot key spills', `onto ${hotBackends} backends`, hotBackends > 1),
+    ...checks,
+  ];
+}
