@@ -15,7 +15,7 @@ export function parseHostName(text: string): string {
 }
 
 function parsePort(text: string, min: number): number {
-  if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= 65_535) return Number(text);
+  if (/^\d+(\.0)?$/.test(text) && Number(text) >= min && Number(text) <= 65_535) return Number(text);
   throw new Mistake(`the port must be from ${min} to 65535`);
 }
 

@@ -5,7 +5,13 @@ export class Findings {
   readonly problems: Problem[] = [];
   readonly #faulty = new Set<string>();
 
+  /** A file of nothing but mistakes is refused without reading it all. */
+  get full(): boolean {
+    return this.problems.length >= 1000;
+  }
+
   add(problem: Problem): void {
+    if (this.full) return;
     this.problems.push(problem);
     if (!problem.atName) this.markFaulty(problem.path);
   }

@@ -1,6 +1,9 @@
 /** `virtual_nodes`, `Virtual-Nodes` and `virtualNodes` all fold to the same. */
 export function fold(name: string): string {
-  return name.replace(/[-_\s]/g, '').toLowerCase();
+  return name
+    .normalize('NFKC')
+    .replace(/[-_\s\p{Cf}]/gu, '')
+    .toLowerCase();
 }
 
 export function findName<T extends string>(name: string, known: readonly T[]): T | undefined {

@@ -42,7 +42,7 @@ export function parseFile({ file, bytes, env }: FileInput): ParsedFile {
 
   const { result, problems, digests } = compileConfig(document.root.value, dirname(file), env);
   const reported = new Set(flaws.map((flaw) => flaw.offset));
-  for (const problem of problems.slice(0, 10 * MAX_PROBLEMS)) {
+  for (const problem of problems) {
     const { offset, expanded } = document.locate(problem.path, problem.atName);
     // A value whose variable is unset has been reported as that.
     if (expanded && reported.has(offset)) continue;

@@ -16,9 +16,10 @@ const MESSAGES: Partial<Record<ErrorCode, string>> = {
   BAD_COLLECTION_TYPE: `YAML tags are not supported; ${QUOTE_IT}`,
   BAD_DIRECTIVE: 'a bad % directive',
   BAD_DQ_ESCAPE: 'a bad \\ escape in double quotes; single quotes keep a backslash as it is',
-  BAD_SCALAR_START: `a value that starts with this character needs quotes`,
+  BAD_SCALAR_START: 'a value that starts with this character needs quotes',
   BLOCK_AS_IMPLICIT_KEY:
     'a mapping cannot start here; check the indentation, and quote a value that holds ": "',
+  MULTILINE_IMPLICIT_KEY: 'expected "name: value"; check the indentation and the space after the colon',
   MULTIPLE_DOCS: 'the file holds more than one YAML document',
   RESOURCE_EXHAUSTION: TOO_DEEP,
   TAB_AS_INDENT: 'a tab is used for indentation; YAML needs spaces',
@@ -53,7 +54,9 @@ function explain(error: YAMLError, text: string, lineStart: number): string {
   if (/^ *\t/.test(line) && !/^\s*[{[]/.test(text)) return MESSAGES.TAB_AS_INDENT as string;
   if (text.startsWith('${', error.pos[0] - 1))
     return 'inside [ ] or { }, a value with a variable needs quotes';
-  if (/^ *\u00A0/.test(line)) return 'a no-break space is used for indentation; YAML needs plain spaces';
+  if (/(^ *|[:-])\u00A0/.test(line)) return 'a no-break space stands where YAML needs a plain space';
+  if (/^\s*\/[/*]/.test(line)) return 'a comment starts with #';
+  if (line.startsWith('```')) return 'a Markdown fence is not YAML; remove this line';
   return MESSAGES[error.code] ?? error.message.replace(/^./, (first) => first.toLowerCase());
 }
 

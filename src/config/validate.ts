@@ -35,6 +35,7 @@ export function isMapping(value: unknown): value is Mapping {
 
 function read(schema: z.core.$ZodType, value: unknown, path: Path, findings: Findings): unknown {
   const refuse = (message: string): undefined => void findings.refuse(path, message);
+  if (findings.full) return undefined;
   const absent = value === undefined || value === null;
   if (schema instanceof z.ZodOptional)
     return absent ? undefined : read(schema.unwrap(), value, path, findings);
@@ -49,9 +50,14 @@ function read(schema: z.core.$ZodType, value: unknown, path: Path, findings: Fin
   }
   if (schema instanceof z.ZodArray) {
     if (!Array.isArray(value)) return refuse('expected a list: put "- " before each entry');
-    const { minimum = 0, maximum = Infinity } = schema._zod.bag as { minimum?: number; maximum?: number };
-    if (value.length < minimum) return refuse('must not be empty: list at least one');
-    if (value.length > maximum) return refuse(`must have at most ${maximum} entries`);
+    for (const { _zod: check } of (schema.def.checks ?? []) as z.core.$ZodChecks[]) {
+      if (check.def.check === 'min_length' && value.length < check.def.minimum) {
+        return refuse('must not be empty: list at least one');
+      }
+      if (check.def.check === 'max_length' && value.length > check.def.maximum) {
+        return refuse(`must have at most ${check.def.maximum} entries`);
+      }
+    }
     return Array.from(value, (item, index) => read(schema.element, item, [...path, index], findings));
   }
   if (schema instanceof z.ZodObject) {
@@ -77,6 +83,7 @@ function readOptions(schema: z.ZodObject, mapping: Mapping, path: Path, findings
   const given = new Map<string, unknown>();
   const misspelt = new Set<string>();
   for (const [written, value] of Object.entries(mapping)) {
+    if (findings.full) break;
     const name = findName(written, known);
     if (name === undefined) {
       if (path.length === 0 && IGNORED.test(written)) continue;
