@@ -186,7 +186,7 @@ export class Exchange implements AttemptHandler {
     this.#connection = connections.take(freshConnection);
     this.#connection.client.dispatch(
       options as Dispatcher.DispatchOptions,
-      this as Dispatcher.DispatchHandler,
+      this as unknown as Dispatcher.DispatchHandler,
     );
   }
 

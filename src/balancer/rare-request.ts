@@ -35,7 +35,7 @@ export function sendRare(
     socket.destroy();
     handler.onError(error);
   };
-  const socket: Socket = pool.dial((error) => {
+  const socket: Socket = pool.dial((...[error]) => {
     if (error) return fail(error);
     handler.onConnect(fail);
     try {

@@ -1,0 +1,119 @@
+import { type ServerResponse, STATUS_CODES } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { PLAIN_TEXT, type Reply } from './reply.js';
+import type { ResponseHead } from './response-rules.js';
+
+/** Closing on unread bytes resets the connection, and the client would lose the answer. So it waits this long. */
+export const LINGER_MS = 2000;
+/** Up to this size, copying a body next to its head costs less than a second buffer in the write. */
+const JOIN_BYTES = 8 * 1024;
+
+export function serializeHead(status: number, reason: string, fields: readonly string[]): string {
+  let text = `HTTP/1.1 ${status} ${reason}\r\n`;
+  for (let i = 0; i < fields.length; i += 2) text += `${fields[i]}: ${fields[i + 1]}\r\n`;
+  return `${text}\r\n`;
+}
+
+export class Http1Reply implements Reply {
+  readonly #response: ServerResponse;
+  /** HTTP/1.0 knows neither chunks nor interim responses. */
+  readonly #legacy: boolean;
+
+  constructor(response: ServerResponse) {
+    this.#response = response;
+    this.#legacy = response.req.httpVersionMajor !== 1 || response.req.httpVersionMinor === 0;
+    if (this.#legacy) response.useChunkedEncodingByDefault = false;
+  }
+
+  interim(status: number, reason: string, fields: readonly string[]): void {
+    const { socket } = this.#response;
+    if (this.#legacy || !socket?.writable || socket.writableNeedDrain) return;
+    if (status === 100) this.#response.writeContinue();
+    else socket.write(serializeHead(status, reason, fields), 'latin1');
+  }
+
+  head(status: number, reason: string, { fields, length, trailer }: ResponseHead, last: boolean): void {
+    const response = this.#response;
+    if (last) response.shouldKeepAlive = false;
+    // The length goes last: Node re-encodes a Content-Disposition that follows it.
+    if (length !== undefined) fields.push('Content-Length', length);
+    else if (trailer && !this.#legacy && status !== 204 && status !== 304 && response.req.method !== 'HEAD') {
+      fields.push('Trailer', trailer);
+    }
+    response.writeHead(status, reason, fields);
+  }
+
+  // Not flushHeaders(), which would send Latin-1 bytes as UTF-8.
+  flush(): void {
+    this.#response.write('', 'latin1');
+  }
+
+  write(chunk: Buffer): boolean {
+    return this.#response.write(chunk);
+  }
+
+  onceDrained(resume: () => void): void {
+    this.#response.once('drain', resume);
+  }
+
+  end(chunk: Buffer | undefined, trailers: readonly string[] | undefined): void {
+    const response = this.#response;
+    if (trailers) {
+      response.addTrailers(
+        trailers.flatMap((name, i): [string, string][] => (i % 2 ? [] : [[name, trailers[i + 1] as string]])),
+      );
+    }
+    if (chunk && chunk.length <= JOIN_BYTES) response.end(chunk.toString('latin1'), 'latin1');
+    else response.end(chunk);
+  }
+
+  cut(): void {
+    const { socket } = this.#response;
+    if (!socket) return;
+    if (this.#legacy && !('encrypted' in socket)) {
+      // To an HTTP/1.0 client a plain close is the end of the body.
+      socket.resetAndDestroy();
+      return;
+    }
+    // What did arrive is still delivered. The missing length or last chunk shows the break.
+    this.flush();
+    socket.destroySoon();
+    socket.setTimeout(LINGER_MS, () => socket.destroy());
+  }
+
+  refuse(status: number, fields: string[], text: string, last: boolean): void {
+    const response = this.#response;
+    const { req: request } = response;
+    const unread = !request.complete && hasBody(request.headers);
+    if (last || unread) response.shouldKeepAlive = false;
+    response.writeHead(status, STATUS_CODES[status], [
+      ...PLAIN_TEXT,
+      ...fields,
+      'Content-Length',
+      `${text.length}`,
+    ]);
+    if (!unread) {
+      response.end(text, 'latin1');
+      return;
+    }
+    response.write(text, 'latin1');
+    const end = (): void => {
+      clearTimeout(timer);
+      response.end();
+    };
+    const timer = setTimeout(end, LINGER_MS).unref();
+    request.once('end', end).resume();
+  }
+
+  switchProtocols(fields: readonly string[]): Duplex {
+    const socket = this.#response.socket as Socket;
+    this.#response.detachSocket(socket);
+    socket.write(serializeHead(101, 'Switching Protocols', fields), 'latin1');
+    return socket;
+  }
+}
+
+function hasBody(headers: ServerResponse['req']['headers']): boolean {
+  return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+}
