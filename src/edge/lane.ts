@@ -16,7 +16,7 @@ export interface Lane {
 
 export function createLane(config: PoolConfig, balancer: Balancer): Lane {
   const { key } = config.hash;
-  const idField = config.headers.requestId && config.headers.requestId.toLowerCase();
+  const idField = (config.headers.requestId || '').toLowerCase();
   return {
     config,
     balancer,
