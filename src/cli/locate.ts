@@ -1,0 +1,91 @@
+import { parseArgs } from 'node:util';
+import { loadConfig } from '../config/load.js';
+import { printable } from '../config/problem.js';
+import { toByteString } from '../placement/bytes.js';
+import { type Command, configPath, UsageError } from './command.js';
+import { wholeFlag } from './flag-values.js';
+import { readKeys } from './key-lines.js';
+import { describeExplanation, explainRequest, parseRequest } from './locate-request.js';
+import { choosePool, PlacedPool } from './placed-pool.js';
+import { fromByteString, printJson, printText, write } from './print.js';
+
+const help = `Usage: ringway locate [OPTIONS] [KEY...]
+       ringway locate [OPTIONS] --url URL [--header 'NAME: VALUE']... [--ip ADDRESS]
+
+Prints KEY<TAB>ID for each key: the backend that gets it while all are healthy and idle.
+Draining backends are passed over, as in the proxy. Without keys, reads one a line from
+standard input. With --url, explains a whole request: its route, key and preference list.
+
+Options:
+  -c, --config FILE    the config file (default: $RINGWAY_CONFIG, or ringway.yaml)
+      --route NAME     the route to ask (default: the top-level upstreams)
+      --replicas N     list the first N backends (default: 1; with --url, all)
+      --url URL        explain a request for this URL
+  -H, --header HEADER  a header of that request; may be repeated
+      --ip ADDRESS     the address that the request comes from (default: 127.0.0.1)
+      --json           print JSON
+
+Examples:
+  ringway locate --replicas 2 alice bob
+  ringway locate --url http://img.example.com/thumbs/1.png -H 'x-user-id: alice'`;
+
+const options = {
+  config: { type: 'string', short: 'c' },
+  route: { type: 'string' },
+  replicas: { type: 'string' },
+  url: { type: 'string' },
+  header: { type: 'string', short: 'H', multiple: true },
+  ip: { type: 'string' },
+  json: { type: 'boolean' },
+} as const;
+
+type Batches = Iterable<string[]> | AsyncIterable<string[]>;
+
+function keysFrom(args: string[]): Batches {
+  if (args.includes('')) throw new UsageError('a key cannot be empty: the proxy takes that for no key');
+  if (args.length > 0) return [args.map(toByteString)];
+  if (process.stdin.isTTY) throw new UsageError('give keys as arguments or on standard input, or --url');
+  return readKeys(process.stdin, 'standard input');
+}
+
+async function printLines(pool: PlacedPool, batches: Batches, replicas: number): Promise<void> {
+  const line = (key: string): string =>
+    `${[fromByteString(key), ...pool.list(key, replicas)].map(printable).join('\t')}\n`;
+  for await (const keys of batches) await write(keys.map(line).join(''));
+}
+
+/** One array, written as the keys arrive. */
+async function printArray(pool: PlacedPool, batches: Batches, replicas: number): Promise<void> {
+  let printed = 0;
+  const entry = (key: string): string => {
+    const json = JSON.stringify({ key: fromByteString(key), upstreams: pool.list(key, replicas) });
+    return `${printed++ === 0 ? '' : ','}\n  ${json}`;
+  };
+  await write('[');
+  for await (const keys of batches) await write(keys.map(entry).join(''));
+  await write('\n]\n');
+}
+
+async function run(args: string[]): Promise<number> {
+  const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
+  const replicas =
+    values.replicas === undefined ? undefined : wholeFlag('replicas', values.replicas, 1, 65535);
+  const file = configPath(values.config);
+
+  if (values.url !== undefined) {
+    if (positionals.length > 0) throw new UsageError('give either keys or --url, not both');
+    const request = parseRequest(values.url, values.header ?? [], values.ip ?? '127.0.0.1');
+    const explanation = await explainRequest(await loadConfig(file), request, values.route, replicas);
+    await (values.json ? printJson(explanation) : printText([describeExplanation(explanation)]));
+    return 0;
+  }
+
+  if (values.header || values.ip !== undefined) throw new UsageError('--header and --ip need --url');
+  const batches = keysFrom(positionals);
+  const pool = await PlacedPool.of(choosePool(await loadConfig(file), values.route));
+  if (pool.choose('') < 0) throw new Error(`every backend of ${pool.config.name} is draining`);
+  await (values.json ? printArray : printLines)(pool, batches, replicas ?? 1);
+  return 0;
+}
+
+export const command: Command = { help, run };
