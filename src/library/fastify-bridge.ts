@@ -1,0 +1,71 @@
+import { EventEmitter } from 'node:events';
+import type { IncomingHttpHeaders } from 'node:http';
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { Dispatcher } from 'undici';
+import { BalancerError } from '../balancer/errors.js';
+import type { KeyReader } from '../balancer/key.js';
+import { plainAddress } from '../edge/client-address.js';
+import type { Key } from './placement.js';
+
+// What it takes to make @fastify/http-proxy and the balancer understand each other.
+
+/** @fastify/http-proxy hands its dispatcher nothing of a request but the headers, so the rest rides on them. */
+const EXTRAS = Symbol('ringway request');
+
+/** @fastify/http-proxy leaves these in, though they concern one hop only and undici refuses most. */
+const HOP_FIELDS = ['expect', 'http2-settings', 'keep-alive', 'proxy-connection', 'te', 'upgrade'];
+
+/** The key of a request as the client sent it, before any prefix is taken off its path. */
+export function readKey(keys: KeyReader, request: FastifyRequest): Key | undefined {
+  const headers: string[] = [];
+  // Not the raw headers: a hook may have set one.
+  for (const [name, value] of Object.entries({ ...request.headers, host: request.host })) {
+    for (const each of [value ?? []].flat()) headers.push(name, String(each));
+  }
+  const key = keys.read({ target: request.originalUrl, headers, clientIp: plainAddress(request.ip ?? '') });
+  return key === undefined ? undefined : Buffer.from(key, 'latin1');
+}
+
+/** Gives the backend the client's host, and the client as far as Fastify's `trustProxy` believes it. */
+export function forwardedHeaders(request: FastifyRequest, headers: IncomingHttpHeaders): IncomingHttpHeaders {
+  for (const name of HOP_FIELDS) delete headers[name];
+  delete headers.forwarded;
+  // Fastify reads no body for these methods, so none is sent.
+  if (request.method === 'GET' || request.method === 'HEAD') delete headers['content-length'];
+  const hops = request.ips?.toReversed() ?? [request.ip ?? ''];
+  return Object.assign(headers, {
+    host: request.host || undefined,
+    'x-forwarded-for': hops.map(plainAddress).join(', '),
+    'x-forwarded-host': request.host || undefined,
+    'x-forwarded-proto': request.protocol,
+  });
+}
+
+/** Adds the key, and a signal that ends the backend's request when the client leaves. */
+export function withExtras(
+  headers: IncomingHttpHeaders,
+  key: Key | undefined,
+  reply: FastifyReply,
+): IncomingHttpHeaders {
+  const signal = Object.assign(new EventEmitter(), { aborted: reply.raw.destroyed });
+  reply.raw.once('close', () => signal.emit('abort'));
+  return { ...headers, [EXTRAS]: { key, signal } };
+}
+
+/** The least that @fastify/http-proxy takes as its `undici` option. */
+export function requestable(dispatcher: Dispatcher): Pick<Dispatcher, 'request'> {
+  type Callback = (error: Error | null, response: Dispatcher.ResponseData) => void;
+  const request = (options: Dispatcher.RequestOptions, callback: Callback): void => {
+    const extras = (options.headers as { [EXTRAS]?: object })[EXTRAS];
+    dispatcher.request({ ...options, ...extras }, callback);
+  };
+  return { request: request as Dispatcher['request'] };
+}
+
+/** @fastify/http-proxy wraps what it does not know in a 500. The balancer's errors have their own status. */
+export function unwrapError(error: Error, reply: FastifyReply): Error {
+  const { cause } = error;
+  if (!(cause instanceof BalancerError)) return error;
+  if (cause.code.endsWith('_AT_LIMIT')) reply.header('retry-after', '1');
+  return cause;
+}
