@@ -1,5 +1,5 @@
-import type { Logger } from 'pino';
 import type { PoolConfig } from '../config/schema.js';
+import { type Log, SILENT } from '../health/log.js';
 import type { Candidate } from '../health/watched-backend.js';
 import type { Query } from './lookup.js';
 import { listMembers, queryOf } from './members.js';
@@ -21,7 +21,7 @@ export type DiscoveryOptions = Pick<PoolConfig, 'name' | 'upstreams' | 'discover
 export interface DiscoveryEvents {
   /** An answer changed, so `members()` may have. */
   onChange(): void;
-  readonly log: Pick<Logger, 'info' | 'warn'>;
+  readonly log: Log;
 }
 
 const keyOf = ({ type, name }: Query): string => `${type} ${name}`;
@@ -81,8 +81,7 @@ export class Discovery {
 
 /** A pool's members as a proxy would see them now. Rejects if a name does not resolve. */
 export async function resolveUpstreams(pool: DiscoveryOptions): Promise<Candidate[]> {
-  const ignore = (): void => {};
-  const discovery = new Discovery({ onChange: ignore, log: { info: ignore, warn: ignore } });
+  const discovery = new Discovery({ onChange() {}, log: SILENT });
   await discovery.apply(pool);
   discovery.close();
   const failed = discovery.reports().filter(({ ok }) => !ok);

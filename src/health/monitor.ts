@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Logger } from 'pino';
 import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
 import type { State } from './health-state.js';
+import type { Log } from './log.js';
 import { Pacer } from './pacer.js';
 import { type ProbeResult, Prober } from './probe.js';
 import { type Candidate, WatchedBackend } from './watched-backend.js';
@@ -22,7 +22,7 @@ export type HealthOptions = Pick<PoolConfig, 'name' | 'healthCheck' | 'passiveHe
 export interface HealthEvents {
   /** A member's `healthy`, `drain` or `since` changed. */
   onBackend(backend: Backend): void;
-  readonly log: Pick<Logger, 'info' | 'warn'>;
+  readonly log: Log;
 }
 
 function report(watched: WatchedBackend): BackendReport {

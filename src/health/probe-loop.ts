@@ -1,6 +1,6 @@
 import type { Backend } from '../balancer/backend.js';
 import type { Pacer } from './pacer.js';
-import type { ProbeResult, Prober } from './probe.js';
+import type { OnProbe, Prober } from './probe.js';
 
 const JITTER = 0.1;
 
@@ -9,18 +9,13 @@ export class ProbeLoop {
   readonly #prober: Prober;
   readonly #pacer: Pacer;
   readonly #target: Pick<Backend, 'url' | 'name'>;
-  readonly #onResult: (result: ProbeResult) => void;
+  readonly #onResult: OnProbe;
   #timer: NodeJS.Timeout | undefined;
   #cancelProbe: (() => void) | undefined;
   #first = true;
 
   /** The first probe starts as soon as the pacer allows. */
-  constructor(
-    prober: Prober,
-    pacer: Pacer,
-    target: Pick<Backend, 'url' | 'name'>,
-    onResult: (result: ProbeResult) => void,
-  ) {
+  constructor(prober: Prober, pacer: Pacer, target: Pick<Backend, 'url' | 'name'>, onResult: OnProbe) {
     this.#prober = prober;
     this.#pacer = pacer;
     this.#target = target;
@@ -35,10 +30,10 @@ export class ProbeLoop {
   }
 
   readonly #probe = (): void => {
-    this.#cancelProbe = this.#prober.probe(this.#target, (result) => {
+    this.#cancelProbe = this.#prober.probe(this.#target, (result, ourFault) => {
       this.#cancelProbe = undefined;
       this.#timer = setTimeout(() => this.#pacer.add(this.#probe), this.#delay(result.ms)).unref();
-      this.#onResult(result);
+      this.#onResult(result, ourFault);
     });
   };
 

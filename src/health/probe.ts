@@ -7,6 +7,7 @@ import {
   type SecureContext,
 } from 'node:tls';
 import type { Backend } from '../balancer/backend.js';
+import { isLocalShortage } from '../balancer/errors.js';
 import type { PoolConfig } from '../config/schema.js';
 
 export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;
@@ -21,7 +22,9 @@ export interface ProbeResult {
 }
 
 type Target = Pick<Backend, 'url' | 'name'>;
-type Finish = (ok: boolean, detail: string) => void;
+type Finish = (ok: boolean, cause: string | Error) => void;
+/** `ourFault`: this machine ran out of something, so the result says nothing of the backend. */
+export type OnProbe = (result: ProbeResult, ourFault: boolean) => void;
 
 /** A small answer is read to its end, so that the backend sees a clean close and logs no error. */
 const MAX_BODY_BYTES = 64 * 1024;
@@ -56,7 +59,7 @@ export class Prober {
   }
 
   /** Calls `done` once, later, unless the returned function cancels the probe first. */
-  probe(target: Target, done: (result: ProbeResult) => void): () => void {
+  probe(target: Target, done: OnProbe): () => void {
     const started = performance.now();
     const { path, timeout } = this.check;
     let socket: Socket | undefined;
@@ -67,21 +70,23 @@ export class Prober {
       clearTimeout(timer);
       socket?.destroy();
     };
-    const finish: Finish = (ok, detail) => {
+    const finish: Finish = (ok, cause) => {
       if (ended) return;
       cancel();
-      done({ at: Date.now(), ok, ms: Math.round((performance.now() - started) * 10) / 10, detail });
+      const ms = Math.round((performance.now() - started) * 10) / 10;
+      const detail = typeof cause === 'string' ? cause : describe(cause);
+      done({ at: Date.now(), ok, ms, detail }, typeof cause !== 'string' && isLocalShortage(cause));
     };
     // Timers run before sockets are read. Waiting one turn keeps a stall of ours from failing the backend.
     const timer = setTimeout(() => setImmediate(finish, false, `timed out after ${timeout} ms`), timeout);
 
     try {
       const url = new URL(target.url);
-      socket = this.#connect(url, target.name).on('error', (error) => finish(false, describe(error)));
+      socket = this.#connect(url, target.name).on('error', (error) => finish(false, error));
       if (path === undefined) socket.on('connect', () => finish(true, 'connected'));
       else this.#get(socket, path, this.#hostHeader(url, target.name), finish);
     } catch (error) {
-      process.nextTick(finish, false, describe(error as Error));
+      process.nextTick(finish, false, error);
     }
     return cancel;
   }
@@ -112,7 +117,7 @@ export class Prober {
   }
 
   #get(socket: Socket, path: string, host: string, finish: Finish): void {
-    const fail = (error: Error): void => finish(false, describe(error));
+    const fail = (error: Error): void => finish(false, error);
     const headers = { host, 'user-agent': 'ringway-health', ...this.check.headers, connection: 'close' };
     const options = { path, headers, maxHeaderSize: MAX_HEADER_BYTES, createConnection: () => socket };
 

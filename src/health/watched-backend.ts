@@ -46,9 +46,10 @@ export class WatchedBackend {
     this.#probedName = this.candidate.name;
     this.#loop =
       prober &&
-      new ProbeLoop(prober, this.#pacer, this.candidate, (result) =>
-        this.#change(() => this.health.probed(result, prober.check)),
-      );
+      new ProbeLoop(prober, this.#pacer, this.candidate, (result, ourFault) => {
+        if (ourFault && this.health.state !== 'starting') return;
+        this.#change(() => this.health.probed(result, prober.check));
+      });
     if (prober === undefined) this.#change(() => this.health.unchecked(Date.now()));
   }
 
