@@ -9,9 +9,10 @@ COPY package.json package-lock.json ./
 RUN --mount=type=secret,id=npmrc,target=/root/.npmrc npm ci --ignore-scripts
 COPY tsconfig.json LICENSE docker/healthcheck.js ./
 COPY src src
+COPY status-page status-page
 # The modes are set here, so that they do not depend on the umask of the checkout.
 RUN npm run build && rm dist/.tsbuildinfo \
-  && mkdir /out && mv dist package.json LICENSE healthcheck.js /out/ \
+  && mkdir /out && mv dist status-page package.json LICENSE healthcheck.js /out/ \
   && chmod -R u=rwX,go=rX /out && chmod 755 /out/dist/cli/main.js \
   && mkdir /links && ln -s /app/dist/cli/main.js /links/ringway
 

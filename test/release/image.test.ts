@@ -96,7 +96,13 @@ async function startContainer(flags: string[], args = image.Cmd) {
   const pid = entryPointUnder(program.pid) as number;
   afterTest(() => existsSync(`/proc/${pid}`) && process.kill(pid, 'SIGKILL'));
   const healthCheck = () => inside(image.Healthcheck.Test.slice(1), variables);
-  return { ...program, pid, healthCheck, url: `http://${listen}` };
+  return {
+    ...program,
+    pid,
+    healthCheck,
+    url: `http://${listen}`,
+    adminUrl: `http://${variables.RINGWAY_ADMIN_LISTEN}`,
+  };
 }
 
 function configFolder() {
@@ -127,7 +133,7 @@ test('holds production dependencies only, and no sources', async () => {
   // @fastify/http-proxy needs ws at run time.
   expect(Object.keys(devDependencies).filter(installed)).toEqual(['ws']);
   const files = (await inside(['ls', '-A', '/app'])).split(/\s+/);
-  expect(files).toEqual(['LICENSE', 'dist', 'healthcheck.js', 'node_modules', 'package.json']);
+  expect(files).toEqual(['LICENSE', 'dist', 'healthcheck.js', 'node_modules', 'package.json', 'status-page']);
 });
 
 test('keeps nothing of the machine that built it', async () => {
@@ -154,6 +160,7 @@ test('proxies from a mounted config, reloads on SIGHUP and on an edit, and write
   const ringway = await startContainer(config.flags);
   expect(readFileSync(`/proc/${ringway.pid}/status`, 'utf8')).toMatch(/^Uid:\t1000\t1000/m);
   expect((await send(ringway.url)).text).toBe('first');
+  expect((await send(ringway.adminUrl)).text).toContain('<title>');
 
   process.kill(ringway.pid, 'SIGHUP');
   await ringway.waitFor(/config reloaded/);
