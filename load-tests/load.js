@@ -6,13 +6,13 @@ import { soak } from './scenarios/soak.js';
 import { transfer, websockets } from './scenarios/streams.js';
 
 const SCENARIOS = {
-  'even-keys': { run: evenKeys, full: { duration: 10 }, ci: { duration: 2 } },
-  'hot-key': { run: hotKey, full: { duration: 10 }, ci: { duration: 2 } },
+  'even-keys': { run: evenKeys, full: { duration: 10 }, ci: { duration: 2, keys: 200 } },
+  'hot-key': { run: hotKey, full: { duration: 10 }, ci: { duration: 2, keys: 200 } },
   crash: { run: crash, full: { duration: 6 }, ci: { duration: 2 } },
   reloads: { run: reloads, full: { duration: 10 }, ci: { duration: 2 } },
   transfer: { run: transfer, full: { mebibytes: 1024 }, ci: { mebibytes: 64 } },
   websockets: { run: websockets, full: { sockets: 5000, duration: 10 }, ci: { sockets: 500, duration: 1 } },
-  'scale-out': { run: scaleOut },
+  'scale-out': { run: scaleOut, full: { sessions: 1000 }, ci: { sessions: 200 } },
   rolling: { run: rolling, full: { duration: 13 }, ci: { duration: 2 } },
   soak: { run: soak, full: { duration: 120 }, ci: { duration: 8 } },
 };

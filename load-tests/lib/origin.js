@@ -22,6 +22,8 @@ export async function startOrigin(count, isDown = () => false) {
       .map(({ address }) => `listen ${address} backlog=4096;`)
       .join('\n');
   const http = `
+    # Announced in a header, so that no proxy drops its connections between rounds.
+    keepalive_timeout 120s 120s;
     sendfile on;
     open_file_cache max=16;
     server {

@@ -9,9 +9,9 @@ const SETTLE_SECONDS = 0.6;
 export const BUSY = { connections: 256, serviceMs: 200, hotShare: 0 };
 export const HOT = { ...BUSY, hotShare: 0.4 };
 
-/** Where the proxy sends 1,000 keys when it is idle. */
-export function learnOwners(url) {
-  return visit(url, newSessions(1000));
+/** Where the proxy sends each key when it is idle. */
+export function learnOwners(url, keys = 1000) {
+  return visit(url, newSessions(keys));
 }
 
 /** Sends `hotShare` of the requests with one key, and sees what that does to the backends and other keys. */

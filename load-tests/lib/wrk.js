@@ -48,7 +48,7 @@ export async function warmUp(proxy, mostSeconds, load = {}) {
   for (let second = 0; second < mostSeconds && requests < WARM_REQUESTS; second++) {
     requests += (await saturate(proxy, 1, { bodyBytes: load.bodyBytes })).requests;
   }
-  if (load.path) await saturate(proxy, 1, load);
+  if (load.path || load.connections) await saturate(proxy, 1, load);
 }
 
 /** Warms every proxy up, then saturates them in interleaved rounds. */

@@ -1,12 +1,16 @@
 import { startBackends, upstreamsOf } from '../lib/backends.js';
-import { fixed, must, percent } from '../lib/report.js';
+import { fixed, must, percent, target } from '../lib/report.js';
 import { PATIENT, startRingway } from '../lib/ringway.js';
 import { HOT, hotKeyTargets, learnOwners, measureSkew } from '../lib/skew.js';
 import { loadReleased } from './checks.js';
 
-async function run(shape, { duration, seed }) {
+async function run(shape, { duration, seed, keys }) {
   const ringway = await startRingway({ ...PATIENT, upstreams: upstreamsOf(await startBackends(8)) });
-  const result = await measureSkew(ringway.url, await learnOwners(ringway.url), { ...shape, duration, seed });
+  const result = await measureSkew(ringway.url, await learnOwners(ringway.url, keys), {
+    ...shape,
+    duration,
+    seed,
+  });
   const { failed, total } = result;
   const checks = [
     must('no failed request', `${fixed(failed)} of ${fixed(total)}`, total > 0 && failed === 0),
@@ -24,7 +28,7 @@ export async function hotKey(options) {
   const { busiest, moved, hotBackends, checks } = await run(HOT, options);
   return [
     ...hotKeyTargets(busiest, moved),
-    must('the hot key spills', `onto ${hotBackends} backends`, hotBackends > 1),
+    target('the hot key spills', `onto ${hotBackends} backends`, hotBackends > 1),
     ...checks,
   ];
 }

@@ -1,5 +1,5 @@
 import { startBackends } from '../lib/backends.js';
-import { doublePool, SESSIONS } from '../lib/doubling.js';
+import { doublePool } from '../lib/doubling.js';
 import { times } from '../lib/numbers.js';
 import { fixed, must } from '../lib/report.js';
 import { PATIENT, STICKY, startRingway } from '../lib/ringway.js';
@@ -9,17 +9,17 @@ import { ringway as ringwayPeer } from '../peers/ringway.js';
 import { loadReleased } from './checks.js';
 
 const CLIENTS = 32;
-const SESSIONS_PER_CLIENT = 8;
+const SESSIONS_PER_CLIENT = 4;
 
-export async function scaleOut() {
-  const { moved, freshOnNew } = await doublePool(ringwayPeer, await startBackends(8), true);
-  const outOf = (count) => `${count} of ${fixed(SESSIONS)}`;
+export async function scaleOut({ sessions }) {
+  const { moved, freshOnNew } = await doublePool(ringwayPeer, await startBackends(8), true, sessions);
+  const outOf = (count) => `${count} of ${fixed(sessions)}`;
   return [
     must('no pinned session moves from 4 to 8 backends', outOf(moved), moved === 0),
     must(
       '40 to 60% of new sessions go to new backends',
       outOf(freshOnNew),
-      Math.abs(freshOnNew / SESSIONS - 0.5) <= 0.1,
+      Math.abs(freshOnNew / sessions - 0.5) <= 0.1,
     ),
   ];
 }

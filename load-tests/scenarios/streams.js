@@ -35,7 +35,8 @@ async function echoes(socket, text) {
   if (socket.readyState !== WebSocket.OPEN) return false;
   socket.send(text);
   const answer = once(socket, 'message', { signal: AbortSignal.timeout(30_000) });
-  return String(await answer.catch(() => '')) === text;
+  const [data] = await answer.catch(() => []);
+  return String(data) === text;
 }
 
 export async function websockets({ sockets: wanted, duration }) {
