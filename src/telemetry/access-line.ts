@@ -6,6 +6,8 @@ const NOT_ASCII = /[^ -~]/g;
 const MAX_PATH = 2048;
 const MAX_FIELD = 256;
 
+const AFTER_TIME = `Z","pid":${process.pid},"method":"`;
+
 let second = Number.NaN;
 let head = '';
 
@@ -22,7 +24,7 @@ export function accessLine(entry: AccessEntry, now: number): string {
   const zeros = millisecond < 10 ? '00' : millisecond < 100 ? '0' : '';
   const error = entry.error === '' ? '' : `,"error":"${text(entry.error, MAX_FIELD)}"`;
   return (
-    `${head}${zeros}${millisecond}Z","pid":${process.pid},"method":"${text(entry.method, MAX_FIELD)}"` +
+    `${head}${zeros}${millisecond}${AFTER_TIME}${text(entry.method, MAX_FIELD)}"` +
     `,"path":"${text(entry.path, MAX_PATH)}","status":${entry.status},"ms":${tenths(entry.ms)}` +
     `,"pool":"${text(entry.pool, MAX_FIELD)}","upstream":"${text(entry.upstream, MAX_FIELD)}"` +
     `,"reason":"${entry.reason}","attempts":${entry.attempts},"bytes":${entry.bytes}` +

@@ -18,8 +18,6 @@ export class LineWriter {
   #queuedBytes = 0;
   #dropped = 0;
   #timer: NodeJS.Timeout | undefined;
-  /** The output was full; only the timer tries again, so that a stall costs a request no system call. */
-  #stalled = false;
   #writing = false;
   #midLine = false;
   /** A failed write left half a line behind, which must not spoil the next one. */
@@ -49,7 +47,7 @@ export class LineWriter {
   send(): void {
     this.#seal();
     if (this.#output.writeLater) this.#drainLater();
-    else if (!this.#stalled) this.#drainNow();
+    else this.#drainNow();
   }
 
   /** Writes what the output takes at once; for when the event loop will not run again. */
@@ -68,7 +66,6 @@ export class LineWriter {
   #schedule(): void {
     this.#timer ??= setTimeout(() => {
       this.#timer = undefined;
-      this.#stalled = false;
       this.send();
     }, BATCH_MS).unref();
   }
@@ -91,7 +88,6 @@ export class LineWriter {
         const written = this.#output.writeNow(bytes);
         this.#wrote(bytes, written);
         if (written === 0) {
-          this.#stalled = true;
           this.#schedule();
           return;
         }

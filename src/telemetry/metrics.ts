@@ -123,7 +123,11 @@ function typeOf(name: string): string {
 }
 
 function byStatus(labels: Labels, counts: StatusCounts): Sample[] {
-  return Object.entries(counts).map(([status, value]) => ({ labels: { ...labels, status }, value }));
+  return Object.entries(counts).map(([status, value]) => ({
+    sharedLabels: labels,
+    labels: { status },
+    value,
+  }));
 }
 
 function durations({ labels, subject: { stats } }: Labelled<PoolReport>): Sample[] {

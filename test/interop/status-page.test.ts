@@ -1,0 +1,150 @@
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { type Browser, type BrowserContextOptions, chromium, type Page } from 'playwright-core';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { startBackend, startBackends } from '../support/backend.js';
+import { afterTest } from '../support/cleanup.js';
+import { send } from '../support/http.js';
+import { startRingway, until } from '../support/ringway.js';
+
+const TOKEN = 'a-token-for-the-tests';
+const MARKUP = '<img/src=x/onerror=alert(1)>';
+const FLAGS = [
+  '--disable-gpu',
+  '--disable-quic',
+  '--no-first-run',
+  '--disable-background-networking',
+  '--disable-component-update',
+  '--disable-sync',
+];
+
+let browser: Browser;
+
+beforeAll(async () => {
+  const paths = (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, 'chromium'));
+  const executablePath = paths.find((path) => existsSync(path));
+  if (!executablePath) throw new Error('chromium is not on PATH; install the Debian package "chromium"');
+  browser = await chromium.launch({ executablePath, args: FLAGS });
+});
+afterAll(() => browser?.close());
+
+/** `problems` gathers script errors, policy violations, dialogs and requests to any other origin. */
+async function open(url: string, options: BrowserContextOptions = {}) {
+  const context = await browser.newContext(options);
+  afterTest(() => context.close());
+  const page = await context.newPage();
+  const problems: string[] = [];
+  page.on('pageerror', (error) => problems.push(error.message));
+  page.on('console', (message) => message.type() === 'error' && problems.push(message.text()));
+  page.on('dialog', (dialog) => problems.push(dialog.message()));
+  page.on('request', (request) => request.url().startsWith(url) || problems.push(request.url()));
+  const response = await page.goto(url);
+  return { page, problems, headers: response?.headers() ?? {} };
+}
+
+function shows(page: Page, selector: string, text: string | RegExp): Promise<void> {
+  return page.locator(selector).filter({ hasText: text }).first().waitFor();
+}
+
+async function enter(page: Page, text: string): Promise<void> {
+  await page.keyboard.type(text);
+  await page.keyboard.press('Enter');
+}
+
+test('follows load, health, reloads and a stop as they happen', async () => {
+  const held: (() => void)[] = [];
+  const backends = await startBackends(3, (_request, response) => held.push(() => response.end()));
+  const config = {
+    hash: { key: 'header:x-user' },
+    healthCheck: { interval: '200ms', timeout: '200ms' },
+    upstreams: backends.map(({ upstream }) => upstream),
+  };
+  const ringway = await startRingway(config);
+  const { page, problems } = await open(ringway.adminUrl);
+  await shows(page, 'figure', '3/3');
+  expect(await page.locator('g circle').count()).toBe(3);
+
+  const answer = send(ringway.url, { headers: { 'x-user': 'alice' } });
+  await shows(page, '.load', /1 \/ \d+/);
+  (await until(() => held[0]))();
+  await answer;
+
+  const owner = backends.find(({ requests }) => requests.length > 0);
+  await page.getByLabel('Where does a key go?').fill('alice');
+  await page.getByRole('button', { name: 'Locate' }).click();
+  await shows(page, 'output', `“alice” goes to ${owner?.id}.`);
+  await shows(page, 'tr.chosen .id', `${owner?.id}`);
+  await owner?.stop();
+  await shows(page, '.state', /down.*refused/i);
+  await shows(page, 'output', `in place of its owner ${owner?.id}`);
+
+  await ringway.reload({ ...config, upstreams: [] });
+  await shows(page, '#reload', /rejected.*ringway\.yaml:\d+/s);
+  await ringway.reload({ ...config, upstreams: config.upstreams.slice(1) });
+  await shows(page, '#reload', 'loaded');
+  expect(await page.locator('.id').allTextContents()).toEqual(['b1', 'b2']);
+  expect(problems).toEqual([]);
+
+  ringway.kill();
+  await shows(page, '#offline:visible', 'does not answer');
+});
+
+test('markup in an id or a key stays text, under a strict policy', async () => {
+  const ringway = await startRingway({ upstreams: [(await startBackend(MARKUP)).upstream] });
+  const { page, problems, headers } = await open(ringway.adminUrl);
+  await page.locator('#key').fill(`<b>é&${MARKUP}`);
+  await page.keyboard.press('Enter');
+  await shows(page, 'output', `“<b>é&${MARKUP}” goes to ${MARKUP}.`);
+  expect(await page.locator('.id').textContent()).toBe(MARKUP);
+  expect(await page.locator('main img, main b').count()).toBe(0);
+  expect(problems).toEqual([]);
+  expect(headers['content-security-policy']).toMatch(/^default-src 'none'/);
+  expect(headers['content-security-policy']).not.toContain('unsafe');
+});
+
+test('signing in, locating in another pool and pausing work by keyboard alone', async () => {
+  const ringway = await startRingway({
+    admin: { token: TOKEN },
+    upstreams: [(await startBackend('web')).upstream],
+    routes: [{ name: 'images', path: '/img', upstreams: [(await startBackend('thumbs')).upstream] }],
+  });
+  const { page } = await open(ringway.adminUrl);
+  await page.locator('#token:focus').waitFor();
+  await enter(page, 'wrong');
+  await shows(page, '#token-error', 'wrong');
+  expect(await page.content()).not.toContain('thumbs');
+  await enter(page, TOKEN);
+
+  await page.locator('#key:focus').waitFor();
+  await enter(page, 'alice');
+  await shows(page, 'output', 'goes to web');
+  for (const key of ['Tab', 'ArrowUp', 'Tab', 'Enter']) await page.keyboard.press(key);
+  await shows(page, 'output', 'goes to thumbs');
+  // A refresh must leave the focus where it is.
+  await page.waitForResponse(/status$/);
+  for (const key of ['Shift+Tab', 'Shift+Tab', 'Shift+Tab', 'Space']) await page.keyboard.press(key);
+  await shows(page, '#state', 'paused');
+  await page.keyboard.press('Space');
+  await shows(page, '#state', 'ready');
+
+  await page.reload();
+  await shows(page, '.id', 'thumbs');
+  expect(page.url()).toBe(`${ringway.adminUrl}/`);
+});
+
+test.each(['light', 'dark'] as const)('in %s it fits a phone, a tablet and a desk', async (colorScheme) => {
+  const backends = await Promise.all([startBackend('a'), startBackend('long'.repeat(15))]);
+  const ringway = await startRingway({ upstreams: backends.map(({ upstream }) => upstream) });
+  const { page } = await open(ringway.adminUrl, { colorScheme });
+  await shows(page, 'figure', '2/2');
+  for (const width of [320, 390, 820, 1100, 1440]) {
+    await page.setViewportSize({ width, height: 800 });
+    expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(width);
+  }
+  const isDark = async (property: string) => {
+    const color = await page.evaluate<string>(`getComputedStyle(document.body).${property}`);
+    return Number(/\d+/.exec(color)?.[0]) < 128;
+  };
+  expect(await isDark('backgroundColor')).toBe(colorScheme === 'dark');
+  expect(await isDark('color')).toBe(colorScheme === 'light');
+});
