@@ -36,6 +36,7 @@ export class WorkerLink {
     cluster.setupPrimary({ exec: fileURLToPath(new URL('./worker-main.js', import.meta.url)), args: [] });
     const worker = cluster.fork();
     this.#worker = worker;
+    closeOfferOnExit(worker);
 
     // Counting beats, not time, keeps a suspended machine from looking like a hung worker.
     const watchdog = setInterval(() => {
@@ -109,4 +110,18 @@ export class WorkerLink {
     if (error) waiter?.reject(Object.assign(new Error(error.message), { code: error.code }));
     else waiter?.resolve(value);
   }
+}
+
+/**
+ * node:cluster offers a worker one connection at a time, and keeps it open for ever if the worker dies
+ * before answering. Closing it lets the client try again. One that was taken is closed here already.
+ */
+function closeOfferOnExit({ process: child }: Worker): void {
+  let offered: { close?(): void } | undefined;
+  const send = child.send;
+  child.send = (...args: unknown[]): boolean => {
+    if (args[1] && typeof args[1] === 'object') offered = args[1];
+    return Reflect.apply(send, child, args);
+  };
+  child.once('exit', () => offered?.close?.());
 }
