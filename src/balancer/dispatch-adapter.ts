@@ -5,6 +5,7 @@ import type { PoolConfig } from '../config/schema.js';
 import { isNamed } from './fields.js';
 import type { ResponseHandler } from './handler.js';
 import { type Outgoing, OWNER_FIELD, REASON_FIELD } from './outgoing.js';
+import { withPin } from './pins.js';
 
 // Translates between undici's Dispatcher interface and the balancer's own.
 
@@ -77,6 +78,12 @@ function toBody(body: unknown): unknown {
   return once ? Readable.from(body as AsyncIterable<unknown>) : body;
 }
 
+function pinned(fields: Buffer[], pin: string | undefined): Buffer[] {
+  if (pin === undefined) return fields;
+  const text = fields.map((field) => field.toString('latin1'));
+  return withPin(text, pin).map((field) => Buffer.from(field, 'latin1'));
+}
+
 /** Serves both of undici's handler interfaces, and is the controller that the newer one expects. */
 export class HandlerAdapter implements ResponseHandler, Dispatcher.DispatchController {
   aborted = false;
@@ -117,7 +124,8 @@ export class HandlerAdapter implements ResponseHandler, Dispatcher.DispatchContr
     this.#resume?.();
   }
 
-  onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string): boolean {
+  onHeaders(status: number, raw: Buffer[], resume: () => void, reason: string, pin?: string): boolean {
+    const fields = pinned(raw, pin);
     return this.#guard(() => {
       this.#handler.onResponseStarted?.();
       if (!this.#controlled) return this.#handler.onHeaders?.(status, fields, resume, reason) !== false;
@@ -142,7 +150,8 @@ export class HandlerAdapter implements ResponseHandler, Dispatcher.DispatchContr
     else this.#handler.onComplete?.(trailers as unknown as string[]);
   }
 
-  onUpgrade(status: number, fields: Buffer[], socket: Duplex): void {
+  onUpgrade(status: number, raw: Buffer[], socket: Duplex, pin?: string): void {
+    const fields = pinned(raw, pin);
     this.rawHeaders = fields;
     if (this.#controlled) this.#handler.onRequestUpgrade?.(this, status, util.parseHeaders(fields), socket);
     else this.#handler.onUpgrade?.(status, fields, socket);

@@ -77,9 +77,10 @@ export class Exchange implements AttemptHandler {
     this.#answered = true;
     return this.#handler.onHeaders(
       status,
-      status < 200 ? fields : this.#accept(status, fields),
+      fields,
       resume,
       reason,
+      status < 200 ? undefined : this.#accept(status),
     );
   }
 
@@ -100,14 +101,14 @@ export class Exchange implements AttemptHandler {
       return;
     }
     const { stats } = this.#holding as Upstream;
-    const accepted = this.#accept(status, fields);
+    const pin = this.#accept(status);
     stats.tunnels++;
     socket.once('close', () => {
       stats.tunnels--;
       stats.lastActive = Date.now();
     });
     this.#end();
-    this.#handler.onUpgrade(status, accepted, socket);
+    this.#handler.onUpgrade(status, fields, socket, pin);
   }
 
   onError(error: Error): void {
@@ -190,14 +191,14 @@ export class Exchange implements AttemptHandler {
     );
   }
 
-  /** Takes note of a final response, and pins the session to its sender. */
-  #accept(status: number, fields: Buffer[]): Buffer[] {
+  /** Takes note of a final response, and returns the cookie that pins the session to its sender. */
+  #accept(status: number): string | undefined {
     const upstream = this.#holding as Upstream;
     const { config, pins } = this.#pool.snapshot;
     if (status >= 500 && config.passiveHealth && config.passiveHealth.count5xx) this.#blame(upstream);
     else upstream.failureStreak = 0;
-    if (!pins || !this.choice.needsPin) return fields;
-    return pins.stamp(fields, upstream, this.#request.headers, this.#request.https);
+    if (!pins || !this.choice.needsPin) return undefined;
+    return pins.cookieFor(upstream, this.#request.headers, this.#request.https);
   }
 
   #blame(upstream: Upstream): void {

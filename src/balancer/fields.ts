@@ -14,19 +14,23 @@ export function fieldValue(headers: readonly string[], lowerCase: string): strin
 }
 
 /**
- * The first value of a cookie that is not empty, byte for byte. A cookie library would parse every
+ * The first value of a cookie that is not empty (and is `wanted`), byte for byte. A cookie library would parse every
  * pair of a header that can be 20 KB long; this looks for the one name.
  */
-export function cookieValue(headers: readonly string[], name: string): string | undefined {
+export function cookieValue(
+  headers: readonly string[],
+  name: string,
+  wanted?: (value: string) => boolean,
+): string | undefined {
   for (let i = 0; i < headers.length; i += 2) {
     if (!isNamed(headers[i] as string, 'cookie')) continue;
-    const value = findCookie(headers[i + 1] as string, name);
+    const value = findCookie(headers[i + 1] as string, name, wanted);
     if (value !== undefined) return value;
   }
   return undefined;
 }
 
-function findCookie(line: string, name: string): string | undefined {
+function findCookie(line: string, name: string, wanted?: (value: string) => boolean): string | undefined {
   for (let start = 0; start < line.length; ) {
     const semicolon = line.indexOf(';', start);
     const end = semicolon === -1 ? line.length : semicolon;
@@ -36,7 +40,8 @@ function findCookie(line: string, name: string): string | undefined {
       const from = skipBlanks(line, equals + 1);
       let to = end;
       while (to > from && isBlank(line, to - 1)) to--;
-      if (line[equals] === '=' && to > from) return line.slice(from, to);
+      const value = line[equals] === '=' ? line.slice(from, to) : '';
+      if (value !== '' && (!wanted || wanted(value))) return value;
     }
     start = end + 1;
   }

@@ -1,17 +1,19 @@
 import type { Socket } from 'node:net';
 
-/** An unassigned interim status, which the exchange drops. */
-export const IGNORED_INTERIM = 199;
+/** An interim status that no backend can send, and that the exchange drops. */
+export const IGNORED_INTERIM = 100.5;
 
 interface Parser {
+  readonly socket: Socket;
   statusText: string;
   contentLength: string;
   onStatus(bytes: Buffer): number;
   onHeadersComplete(status: number, upgrade: boolean, keepAlive: boolean): number;
+  finish(): Error | null;
 }
 
 /**
- * undici 7 reads three kinds of valid response wrongly for a proxy, and has no option for them. This
+ * undici 7 reads a few kinds of response wrongly for a proxy, and has no option for them. This
  * corrects the parser of one socket, so other users of undici in the process see no change. Should a
  * later undici be built otherwise, it does nothing, and the transparency tests say so.
  */
@@ -21,6 +23,7 @@ export function fixParser(socket: Socket): void {
   if (typeof parser?.onStatus !== 'function' || typeof parser.onHeadersComplete !== 'function') return;
   parser.onStatus = onStatus;
   parser.onHeadersComplete = onHeadersComplete;
+  parser.finish = finish;
 }
 
 /** The reason phrase is bytes, not UTF-8, and can come in pieces. */
@@ -36,4 +39,9 @@ function onHeadersComplete(this: Parser, status: number, upgrade: boolean, keepA
   // A client must accept a 100 that it did not ask for (RFC 9110, 15.2); undici closes the connection.
   const told = status === 100 ? IGNORED_INTERIM : status;
   return (Object.getPrototypeOf(this) as Parser).onHeadersComplete.call(this, told, upgrade, keepAlive);
+}
+
+/** A body that ends with its connection is whole only if that closed in good order (RFC 9112, 8). */
+function finish(this: Parser): Error | null {
+  return this.socket.errored ?? (Object.getPrototypeOf(this) as Parser).finish.call(this);
 }

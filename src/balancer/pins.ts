@@ -50,25 +50,27 @@ export class Pins {
     return pins;
   }
 
+  /** A browser can send several cookies of one name, set for different paths or domains. */
   read(requestHeaders: readonly string[]): Pin | undefined {
-    const value = cookieValue(requestHeaders, this.#sticky.cookie);
-    if (value === undefined) return undefined;
-    if (!value.includes('.')) return this.#pins.get(value);
-    return this.#pins.get(value.split('.', MAX_TOKENS).find((token) => token.startsWith(this.#tag)) ?? '');
+    const value = cookieValue(requestHeaders, this.#sticky.cookie, this.#isPin);
+    return value === undefined ? undefined : this.#lookUp(value);
   }
 
-  /** Adds the cookie for `upstream` to a response's header fields, and keeps shared caches off it. */
-  stamp(fields: Buffer[], upstream: Upstream, requestHeaders: readonly string[], https: boolean): Buffer[] {
+  /** The `Set-Cookie` value that pins a session to `upstream`, unless a reload has removed that. */
+  cookieFor(upstream: Upstream, requestHeaders: readonly string[], https: boolean): string | undefined {
     const token = this.#tokens.get(upstream);
-    // A reload removed the backend while it worked on this request.
-    if (token === undefined) return fields;
+    if (token === undefined) return undefined;
     const others = (cookieValue(requestHeaders, this.#sticky.cookie) ?? '')
       .split('.', MAX_TOKENS)
       .filter((other) => TOKEN.test(other) && !other.startsWith(this.#tag));
-    const value = [token, ...others].slice(0, MAX_TOKENS).join('.');
-    const stamped = keepPrivate(fields.map((field) => field.toString('latin1')));
-    stamped.push('Set-Cookie', this.#serialize(value, https));
-    return stamped.map((field) => Buffer.from(field, 'latin1'));
+    return this.#serialize([token, ...others].slice(0, MAX_TOKENS).join('.'), https);
+  }
+
+  readonly #isPin = (value: string): boolean => this.#lookUp(value) !== undefined;
+
+  #lookUp(value: string): Pin | undefined {
+    if (!value.includes('.')) return this.#pins.get(value);
+    return this.#pins.get(value.split('.', MAX_TOKENS).find((token) => token.startsWith(this.#tag)) ?? '');
   }
 
   #serialize(value: string, https: boolean): string {
@@ -83,8 +85,8 @@ export class Pins {
   }
 }
 
-/** Rewrites the caching fields so that only the user's own cache may keep the response. */
-function keepPrivate(fields: readonly string[]): string[] {
+/** A response's fields with a pin, and rewritten so that only the user's own cache may keep it. */
+export function withPin(fields: readonly string[], cookie: string): string[] {
   const kept: string[] = [];
   const directives = ['private'];
   for (let i = 0; i < fields.length; i += 2) {
@@ -98,6 +100,6 @@ function keepPrivate(fields: readonly string[]): string[] {
       kept.push(name, value);
     }
   }
-  kept.push('Cache-Control', directives.join(', '));
+  kept.push('Cache-Control', directives.join(', '), 'Set-Cookie', cookie);
   return kept;
 }

@@ -23,6 +23,7 @@ function toObject(fields: readonly string[]): OutgoingHttpHeaders {
 
 export class Http2Reply implements Reply {
   readonly #response: Http2ServerResponse;
+  #timed = false;
 
   constructor(response: Http2ServerResponse) {
     this.#response = response;
@@ -47,7 +48,11 @@ export class Http2Reply implements Reply {
     return this.#response.write(chunk);
   }
 
-  onceDrained(resume: () => void): void {
+  onceDrained(resume: () => void, idleMs: number): void {
+    const { stream } = this.#response;
+    if (idleMs > 0 && !this.#timed)
+      stream.setTimeout(idleMs, () => stream.destroy(new Error('the stream is idle')));
+    this.#timed = true;
     this.#response.once('drain', resume);
   }
 

@@ -103,7 +103,7 @@ export class Relay implements ResponseHandler, Attendant {
     this.#exchange?.abort(CLIENT_LEFT);
   }
 
-  onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string): boolean {
+  onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string, pin?: string): boolean {
     const { responseRules } = this.#lane as Lane;
     const { reply } = this.#arrival;
     const head = responseRules.filter(fields);
@@ -113,7 +113,7 @@ export class Relay implements ResponseHandler, Attendant {
         reply.interim(status, reason, head.fields);
         return true;
       }
-      responseRules.complete(head.fields, this.#upstreamId());
+      responseRules.complete(head, this.#upstreamId(), pin);
       reply.head(status, reason, head, this.#isLast());
     } catch (error) {
       this.#exchange?.abort(new BalancerError('RINGWAY_BAD_RESPONSE', error as Error));
@@ -140,7 +140,7 @@ export class Relay implements ResponseHandler, Attendant {
     }
     const { reply } = this.#arrival;
     if (reply.write(chunk)) return true;
-    reply.onceDrained(this.#resume as () => void);
+    reply.onceDrained(this.#resume as () => void, (this.#lane as Lane).config.timeouts.idle);
     return false;
   }
 
@@ -157,12 +157,18 @@ export class Relay implements ResponseHandler, Attendant {
     }
   }
 
-  onUpgrade(status: number, raw: Buffer[], backend: Duplex): void {
+  onUpgrade(status: number, raw: Buffer[], backend: Duplex, pin?: string): void {
     const { responseRules, config } = this.#lane as Lane;
     const { reply, client } = this.#arrival;
-    const { fields, upgrade = '' } = responseRules.filter(raw);
-    responseRules.complete(fields, this.#upstreamId());
-    const socket = reply.switchProtocols?.(['Upgrade', upgrade, 'Connection', 'Upgrade', ...fields]);
+    const head = responseRules.filter(raw);
+    responseRules.complete(head, this.#upstreamId(), pin);
+    const socket = reply.switchProtocols?.([
+      'Upgrade',
+      head.upgrade ?? '',
+      'Connection',
+      'Upgrade',
+      ...head.fields,
+    ]);
     client.tunnelled = true;
     this.#finish(status, '');
     tunnel(socket as Socket, backend as Socket, config.timeouts.idle);

@@ -9,7 +9,8 @@ export interface Reply {
   head(status: number, reason: string, head: ResponseHead, last: boolean): void;
   flush(): void;
   write(chunk: Buffer): boolean;
-  onceDrained(resume: () => void): void;
+  /** A client that reads nothing for `idleMs` (0: for ever) is cut off. */
+  onceDrained(resume: () => void, idleMs: number): void;
   end(chunk: Buffer | undefined, trailers: readonly string[] | undefined): void;
   /** Breaks the response off so that it cannot be taken for a whole one. */
   cut(): void;

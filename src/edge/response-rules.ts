@@ -1,3 +1,4 @@
+import { withPin } from '../balancer/pins.js';
 import type { PoolConfig } from '../config/schema.js';
 import { toByteString } from '../placement/bytes.js';
 import { FieldTable, HOP_BY_HOP, nominate, without } from './field-table.js';
@@ -66,10 +67,11 @@ export class ResponseRules {
     return head;
   }
 
-  /** Adds what the config sets on a final response. */
-  complete(fields: string[], upstreamId: string | undefined): void {
-    for (const field of this.#set) fields.push(field);
+  /** Adds what Ringway sets on a final response. The pin comes last, so that no rule can undo it. */
+  complete(head: ResponseHead, upstreamId: string | undefined, pin: string | undefined): void {
+    for (const field of this.#set) head.fields.push(field);
     if (this.#upstreamField && upstreamId !== undefined)
-      fields.push(this.#upstreamField, toByteString(upstreamId));
+      head.fields.push(this.#upstreamField, toByteString(upstreamId));
+    if (pin !== undefined) head.fields = withPin(head.fields, pin);
   }
 }

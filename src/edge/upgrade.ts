@@ -40,5 +40,6 @@ export function responseOn(request: IncomingMessage, socket: Socket): ServerResp
   // A client that hangs up during the handshake has left. In a tunnel it has only said all.
   const onEnd = (): void => void (response.socket && socket.destroy());
   socket.on('drain', onDrain).on('end', onEnd);
+  socket.on('timeout', () => socket.destroy());
   return response;
 }
