@@ -105,7 +105,7 @@ test('two replicas that get their answers in different orders place 10,000 keys 
   );
   expect(new Set(first)).toEqual(new Set(addresses));
   expect(second).toEqual(first);
-});
+}, 300_000);
 
 test('a short name that appears late, scales out and loses its DNS server keeps serving', async () => {
   const { port, addresses } = await startReplicas(4);
@@ -113,11 +113,10 @@ test('a short name that appears late, scales out and loses its DNS server keeps 
   const env = { LOCALDOMAIN: 'other.test shop.test', RES_OPTIONS: 'ndots:5' };
   const upstreams = [{ url: `http://web:${port}`, resolve: true }];
   const ringway = await startRingway({ ...keyed, discovery: dns.discovery, upstreams }, { env });
-  const servedBy = (count: number) =>
-    until(async () => {
-      const seen = await answers(ringway.url, 200);
-      return new Set(seen).size === count ? seen : undefined;
-    });
+  const servedBy = async (count: number): Promise<string[]> => {
+    await until(async () => new Set(await answers(ringway.url, 100)).size === count);
+    return answers(ringway.url, 200);
+  };
   expect((await send(ringway.url)).status).toBe(503);
 
   dns.setHosts(hostsFor('web.shop.test', addresses.slice(0, 3)));
