@@ -124,8 +124,7 @@ function typeOf(name: string): string {
 
 function byStatus(labels: Labels, counts: StatusCounts): Sample[] {
   return Object.entries(counts).map(([status, value]) => ({
-    sharedLabels: labels,
-    labels: { status },
+    sharedLabels: { ...labels, status },
     value,
   }));
 }

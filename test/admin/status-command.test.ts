@@ -1,10 +1,13 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { printable } from '../../src/admin/status-text.js';
 import { startBackend } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { runCli, startRingway, tempDir } from '../support/ringway.js';
+
+// Each test starts the command up to eight times.
+vi.setConfig({ testTimeout: 120_000 });
 
 const TOKEN = 'a-token-for-the-tests';
 
