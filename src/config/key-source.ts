@@ -2,6 +2,7 @@ import { parseToken } from './http-syntax.js';
 import { findName, oneOf, suggest } from './names.js';
 import { Mistake } from './problem.js';
 import type { KeySource } from './resolved.js';
+import { textOf } from './values.js';
 
 const TYPES = ['header', 'cookie', 'query', 'path', 'uri', 'host', 'ip'] as const;
 
@@ -30,14 +31,14 @@ export function parseKeySource(value: unknown): KeySource {
 function split(value: unknown): [string, string] {
   if (typeof value === 'string') {
     const [word = '', ...rest] = value.split(':');
-    return [word.trim(), rest.join(':').trim()];
+    return [word.trim(), textOf(rest.join(':'))];
   }
   const [entry, ...others] = typeof value === 'object' && value !== null ? Object.entries(value) : [];
   if (others.length > 0) throw new Mistake('several key sources need a list, which gives their order');
   const argument = entry?.[1] ?? '';
   if (!entry || typeof argument !== 'string')
     throw new Mistake('expected a key source such as header:x-user-id');
-  return [entry[0], argument.trim()];
+  return [entry[0], textOf(argument)];
 }
 
 function parsePattern(pattern: string): string {
