@@ -5,6 +5,7 @@ import { pause } from './wait.js';
 
 export const KEY_HEADER = 'x-user-id';
 
+const MOST_OPEN = 1000;
 const TIMEOUTS = { headersTimeout: 60_000, bodyTimeout: 60_000 };
 
 /** Counts replies, and failures by cause. */
@@ -65,28 +66,36 @@ export async function underLoad(url, count, step, work) {
 
 /**
  * Sends `rate` requests a second until `work` has ended. It never waits for a reply, so a stalled proxy
- * cannot hide by slowing its client. Gives the latencies in milliseconds.
+ * cannot hide by slowing its client. Gives the latencies in milliseconds. A request that falls due while
+ * 1,000 are open counts as an error and is not sent.
  */
 export async function atFixedRate(url, rate, work) {
-  const pool = new Pool(url, { ...TIMEOUTS, connections: 1000 });
+  const pool = new Pool(url, { ...TIMEOUTS, connections: MOST_OPEN });
   const latencies = [];
   let errors = 0;
   let sent = 0;
+  let open = 0;
   const one = async () => {
     const start = performance.now();
+    open++;
     try {
-      const headers = { [KEY_HEADER]: `user-${sent++ % 10_000}` };
+      const headers = { [KEY_HEADER]: `user-${sent % 10_000}` };
       const { statusCode, body } = await pool.request({ method: 'GET', path: '/small', headers });
       await body.dump();
       if (statusCode !== 200) errors++;
     } catch {
       errors++;
     }
+    open--;
     latencies.push(performance.now() - start);
   };
   const started = performance.now();
   const timer = setInterval(() => {
-    while (sent < ((performance.now() - started) / 1000) * rate) one();
+    const due = ((performance.now() - started) / 1000) * rate;
+    for (; sent < due; sent++) {
+      if (open < MOST_OPEN) one();
+      else errors++;
+    }
   }, 1);
   try {
     // The first moments go to opening connections.

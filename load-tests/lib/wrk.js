@@ -10,8 +10,7 @@ import { pause } from './wait.js';
 
 const WARM_REQUESTS = 30_000;
 
-/** Saturates a proxy for `seconds`. With `firstKey`, no key is sent twice. */
-export async function saturate(proxy, seconds, load = {}) {
+async function runWrk(proxy, seconds, load) {
   requirePrograms('wrk');
   const { path = '/small', connections = 64, bodyBytes = 0, firstKey = 0 } = load;
   const settle = connections > 256 ? 1 : 0;
@@ -32,7 +31,6 @@ export async function saturate(proxy, seconds, load = {}) {
     if (code !== 0) wrk.assertAlive();
     return { ...JSON.parse(output.trim().split('\n').at(-1)), sockets };
   });
-  if (result.requests === 0) throw new Error(`${proxy.child.name} answered no request in ${seconds} s`);
   return {
     ...result,
     rate: result.requests / (result.microseconds / 1e6 - settle),
@@ -42,13 +40,20 @@ export async function saturate(proxy, seconds, load = {}) {
   };
 }
 
+/** Saturates a proxy for `seconds`. With `firstKey`, no key is sent twice. */
+export async function saturate(proxy, seconds, load = {}) {
+  const result = await runWrk(proxy, seconds, load);
+  if (result.requests === 0) throw new Error(`${proxy.name} answered no request in ${seconds} s`);
+  return result;
+}
+
 /** By count, as a JIT compiler that shares the proxy's core needs far longer than nginx does. */
 export async function warmUp(proxy, mostSeconds, load = {}) {
   let requests = 0;
   for (let second = 0; second < mostSeconds && requests < WARM_REQUESTS; second++) {
-    requests += (await saturate(proxy, 1, { bodyBytes: load.bodyBytes })).requests;
+    requests += (await runWrk(proxy, 1, { bodyBytes: load.bodyBytes })).requests;
   }
-  if (load.path || load.connections) await saturate(proxy, 1, load);
+  if (load.path || load.connections) await runWrk(proxy, 1, load);
 }
 
 /** Warms every proxy up, then saturates them in interleaved rounds. */
