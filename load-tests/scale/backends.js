@@ -40,15 +40,15 @@ export async function backendCount({ warmup, rounds, duration }) {
   });
 }
 
-/** The slowest reply to 1,000 requests a second while `change(round)` runs, and without it. */
-async function stall(what, proxy, { warmup, rounds, duration }, change) {
+/** The slowest reply to `rate` requests a second while `change(round)` runs, and without it. */
+async function stall(what, proxy, { warmup, rounds, duration, rate }, change) {
   await warmUp(proxy, warmup);
-  await atFixedRate(proxy.url, 1000, () => pause(1));
+  await atFixedRate(proxy.url, rate, () => pause(1));
   const quiet = [];
   const disturbed = [];
   for (let round = 0; round < rounds; round++) {
-    quiet.push(await atFixedRate(proxy.url, 1000, () => pause(1)));
-    disturbed.push(await atFixedRate(proxy.url, 1000, () => Promise.all([change(round), pause(duration)])));
+    quiet.push(await atFixedRate(proxy.url, rate, () => pause(1)));
+    disturbed.push(await atFixedRate(proxy.url, rate, () => Promise.all([change(round), pause(duration)])));
   }
   const slowest = (runs) => runs.map(({ latencies }) => percentile(latencies, 1));
   const longest = Math.max(...slowest(disturbed));
