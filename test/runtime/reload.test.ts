@@ -80,7 +80,7 @@ describe.each([1, 2])('with %i worker(s), a reload', (workers) => {
     expect(await owners(ringway)).toContain('b');
   });
 
-  test('under load loses no request and no count', async () => {
+  test('under load loses no request and repeats none', async () => {
     const backends = await startBackends(4);
     const ringway = await startRingway(config(backends));
     const agent = keepAliveAgent();
