@@ -63,7 +63,8 @@ describe.each([
     writeFileSync(join(cwd, 'package.json'), '{ "private": true, "type": "module" }');
     const ranges = { ...manifest.dependencies, ...manifest.devDependencies };
     const usersOwn = ['@types/node', 'fastify', 'undici'].map((each) => `${each}@${ranges[each]}`);
-    await runProgram('npm', ['install', await specifier(), ...usersOwn], { cwd });
+    // The types of @fastify/http-proxy import those of ws, and it leaves them to its users to install.
+    await runProgram('npm', ['install', await specifier(), ...usersOwn, '@types/ws@8'], { cwd });
   });
 
   test('holds the build and the config examples, and no sources or tests', () => {
