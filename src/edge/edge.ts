@@ -59,6 +59,8 @@ export class Edge {
       lifecycle: this.#listener.clients,
       access: config.log.access ? (entry) => this.#hooks.access(entry) : undefined,
     };
+    // Measured now, so that a scrape need not wait for it.
+    for (const lane of lanes) void lane.balancer.shares();
     for (const [name, balancer] of this.#balancers) {
       if (this.#lanes.has(name)) continue;
       this.#balancers.delete(name);
