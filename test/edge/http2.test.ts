@@ -191,3 +191,23 @@ test('an idle connection is closed after keepAlive, but not one that waits for a
   expect((await call(session)).text).toBe('late');
   await until(() => session.closed || session.destroyed);
 });
+
+test('a stream that is not read is cut after timeouts.idle', async () => {
+  const backend = await startBackend('a', (_, response) => response.end(Buffer.alloc(2 ** 24)));
+  const { session, ringway } = await open([backend], { timeouts: { idle: '300ms' } });
+  await once(
+    session.request().on('error', () => {}),
+    'response',
+  );
+  await untilIdle(ringway);
+});
+
+test('request trailers arrive', async () => {
+  const backend = await startBackend('a', (request, response) => {
+    request.resume().on('end', () => response.end(request.trailers['x-sum']));
+  });
+  const { session } = await open([backend]);
+  const stream = session.request({ ':method': 'POST', trailer: 'x-sum' }, { waitForTrailers: true });
+  stream.on('wantTrailers', () => stream.sendTrailers({ 'x-sum': 'abc' }));
+  expect(await text(stream.end('hello'))).toBe('abc');
+});

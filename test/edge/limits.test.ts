@@ -97,6 +97,15 @@ describe('a silent backend', () => {
     await untilIdle(ringway);
   });
 
+  test.each([[[]], [['Trailer: X-Sum']]])('gets timeouts.response to read an upload: %j', async (more) => {
+    const backend = await startRawBackend((wire) => wire.socket.pause());
+    const ringway = await serve({ timeouts: { response: '200ms' }, upstreams: [backend.upstream] });
+    const wire = openWire(ringway.port).write(lastRequest('POST /', 'Transfer-Encoding: chunked', ...more));
+    wire.write('4000000\r\n').socket.write(Buffer.alloc(0x4000000));
+    expect(parseMessage(await wire.waitFor('\r\n\r\n')).status).toBe(504);
+    await untilIdle(ringway);
+  });
+
   test('gets timeouts.idle between the parts of its answer', async () => {
     const backend = await startRawBackend(`${head('HTTP/1.1 200 OK', 'Content-Length: 10')}half`);
     const ringway = await serve({ timeouts: { idle: '200ms' }, upstreams: [backend.upstream] });

@@ -4,9 +4,9 @@ import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { startBackend } from '../support/backend.js';
-import { lastRequest, openWire } from '../support/raw.js';
+import { head, lastRequest, openWire, startRawBackend } from '../support/raw.js';
 import { until } from '../support/ringway.js';
-import { sharedProxy } from '../support/shared-proxy.js';
+import { sharedProxy, untilIdle } from '../support/shared-proxy.js';
 import { echo } from '../support/traffic.js';
 
 const serve = sharedProxy();
@@ -82,4 +82,32 @@ test('a backend that does not read holds the client back', async () => {
   await until(() => read !== undefined);
   const [[answer]] = await Promise.all([once(upload.end(), 'response'), read?.()]);
   expect(answer.resume().headers['x-bytes']).toBe(String(written));
+});
+
+test.each([
+  ['a length', (size: number) => [`Content-Length: ${size}`]],
+  ['no length', () => []],
+])('a backend may close behind a body with %s while the client lags', async (_, framing) => {
+  const backend = await startRawBackend((wire, { line }) => {
+    const size = Number(line.match(/\d+/));
+    wire.end(head('HTTP/1.1 200 OK', 'Connection: close', ...framing(size)) + 'x'.repeat(size));
+  });
+  const ringway = await serve({ upstreams: [backend.upstream] });
+  for (const size of [20_000, 65_536, 300_000, 4_000_000, 12_000_000]) {
+    const [download] = await once(httpRequest(`${ringway.url}/${size}`, { agent: false }).end(), 'response');
+    await sleep(50);
+    expect(await countBytes(download)).toBe(size);
+  }
+  await untilIdle(ringway);
+});
+
+test('a backend that resets while the client lags breaks only that response', async () => {
+  const backend = await startRawBackend(head('HTTP/1.1 200 OK', 'Connection: close'));
+  const ringway = await serve({ upstreams: [backend.upstream] });
+  const [download] = await once(httpRequest(ringway.url, { agent: false }).end(), 'response');
+  const source = await until(() => backend.wires[0]?.socket);
+  await fill(source);
+  source.resetAndDestroy();
+  await expect(countBytes(download)).rejects.toThrow('aborted');
+  await untilIdle(ringway);
 });

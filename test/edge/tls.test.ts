@@ -9,6 +9,7 @@ import { afterTest } from '../support/cleanup.js';
 import { head, lastRequest, openWire, parseMessage, Wire } from '../support/raw.js';
 import { startRingway, until } from '../support/ringway.js';
 import { sharedProxy } from '../support/shared-proxy.js';
+import { echo } from '../support/traffic.js';
 import { ask, openSocket, startSocketBackend } from '../support/websocket.js';
 
 const TLS = { tls: { cert: 'cert.pem', key: 'key.pem' } };
@@ -57,6 +58,12 @@ test('a WebSocket works', async () => {
   const { port } = await serve({ upstreams: [(await startSocketBackend('a')).upstream] });
   const { socket } = await openSocket(`https://127.0.0.1:${port}`, { ca });
   expect(await ask(socket, 'hi')).toBe('a:hi');
+});
+
+test('Upgrade: h2c on a POST is served as an ordinary request', async () => {
+  const { port } = await serve({ upstreams: [(await startBackend('a', echo)).upstream] });
+  const start = lastRequest('POST /', 'Connection: upgrade', 'Upgrade: h2c', 'Content-Length: 5');
+  expect((await overTls(port, `${start}hello`)).rest).toContain('hello');
 });
 
 test('a pin is Secure', async () => {

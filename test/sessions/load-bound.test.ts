@@ -45,9 +45,9 @@ test('six parallel requests with one key stay on the owner of an idle pool', asy
 test('a hot key spills down its list, its neighbours stay, and it comes home', async () => {
   const { ringway, ring, hold, hot, where, release } = await pool();
   expect(await hold(40, { 'x-key': hot })).toEqual([16, 16, 8, 0]);
-  await untilMetric(ringway, 'ringway_spills_total', 24);
   for (const key of makeKeys(20, 'calm')) expect(await where(key)).toBe(ring.owner(key));
   await release();
+  await untilMetric(ringway, 'ringway_spills_total', 24);
   expect(await where(hot)).toBe('b0');
 });
 
