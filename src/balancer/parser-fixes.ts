@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { errors } from 'undici';
 
 /** An interim status that no backend can send, and that the exchange drops. */
 export const IGNORED_INTERIM = 100.5;
@@ -43,5 +44,9 @@ function onHeadersComplete(this: Parser, status: number, upgrade: boolean, keepA
 
 /** A body that ends with its connection is whole only if that closed in good order (RFC 9112, 8). */
 function finish(this: Parser): Error | null {
-  return this.socket.errored ?? (Object.getPrototypeOf(this) as Parser).finish.call(this);
+  const { socket } = this;
+  if (socket.errored) return socket.errored;
+  // Node 20 reports a reset that came while reading was paused as a plain end. Only a reset loses the peer.
+  if (this.contentLength === '' && socket.remoteAddress === undefined) return new errors.SocketError('reset');
+  return (Object.getPrototypeOf(this) as Parser).finish.call(this);
 }

@@ -29,6 +29,7 @@ export function sendRare(
   handler: AttemptHandler,
 ): void {
   let settled = false;
+  let answered = false;
   const fail = (error: Error): void => {
     if (settled) return;
     settled = true;
@@ -66,13 +67,16 @@ export function sendRare(
     outgoing.on('information', ({ statusCode, rawHeaders, statusMessage }) => {
       if (statusCode !== 100) handler.onHeaders(statusCode, toBuffers(rawHeaders), () => {}, statusMessage);
     });
-    outgoing.on('finish', () => socket.setTimeout(socket.timeout ?? options.headersTimeout));
+    outgoing.on('finish', () => answered || socket.setTimeout(options.headersTimeout));
     socket.on('timeout', () => fail(new errors.HeadersTimeoutError()));
     if (!(body instanceof Readable)) {
       outgoing.end(body ?? undefined);
       return;
     }
     body.pipe(outgoing, { end: false });
+    // While the backend keeps the upload waiting, the wait is its own.
+    body.on('pause', () => answered || socket.setTimeout(options.headersTimeout));
+    body.on('resume', () => answered || socket.setTimeout(0));
     body.on('end', () => {
       try {
         outgoing.addTrailers(trailers?.() ?? []);
@@ -90,6 +94,7 @@ export function sendRare(
       response.resume();
     };
     socket.setTimeout(options.bodyTimeout);
+    answered = true;
     response.on('error', fail);
     handler.onHeaders(statusCode, toBuffers(rawHeaders), resume, statusMessage);
     response.on('data', (chunk: Buffer) => {
