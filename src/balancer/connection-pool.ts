@@ -1,10 +1,13 @@
 import type { Socket } from 'node:net';
 import { type buildConnector, Client } from 'undici';
 import type { Backend } from './backend.js';
+import { Batch } from './batch.js';
 import { authorityOf, type Dialer } from './dialer.js';
 import { fixParser } from './parser-fixes.js';
 
 export const MAX_RESPONSE_HEADER_BYTES = 256 * 1024;
+
+const corked = new Batch<Socket>((socket) => socket.uncork());
 
 /** An undici client, which holds one socket at a time and carries one request at a time. */
 export class Connection {
@@ -26,6 +29,13 @@ export class Connection {
     });
     this.client.on('connect', () => fixParser(this.socket as Socket));
     this.client.on('disconnect', () => pool.forget(this));
+  }
+
+  /** Holds the request back for a moment, to send it in a row with the others of this turn. */
+  batchWrites(): void {
+    const socket = this.socket as Socket;
+    socket.cork();
+    corked.add(socket);
   }
 }
 

@@ -68,8 +68,12 @@ export class Exchange implements AttemptHandler {
   }
 
   onConnect(abort: (error: Error) => void): void {
-    if (this.#ended) abort(new BalancerError('RINGWAY_CLOSED'));
-    else this.#abortAttempt = abort;
+    if (this.#ended) {
+      abort(new BalancerError('RINGWAY_CLOSED'));
+      return;
+    }
+    this.#abortAttempt = abort;
+    this.#connection?.batchWrites();
   }
 
   onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string): boolean {
@@ -175,6 +179,8 @@ export class Exchange implements AttemptHandler {
       headers,
       body: this.#body ? this.#body.open() : request.body,
       upgrade: request.upgrade,
+      // Nothing is ever queued behind it, which spares undici a look at its queue.
+      blocking: false,
       headersTimeout: timeouts.response,
       bodyTimeout: timeouts.idle,
       // The dialer sets the real name. Left out, undici would follow Host and reconnect when it changes.

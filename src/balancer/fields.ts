@@ -70,3 +70,9 @@ export function pathOf(target: string): string {
   const mark = target.indexOf('?');
   return mark === -1 ? target : target.slice(0, mark);
 }
+
+export function pairsOf(fields: readonly string[]): [string, string][] {
+  return fields.flatMap((name, i): [string, string][] =>
+    i % 2 === 0 ? [[name, fields[i + 1] as string]] : [],
+  );
+}

@@ -1,6 +1,8 @@
 import { type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { Batch } from '../balancer/batch.js';
+import { pairsOf } from '../balancer/fields.js';
 import { PLAIN_TEXT, type Reply } from './reply.js';
 import type { ResponseHead } from './response-rules.js';
 
@@ -8,6 +10,9 @@ import type { ResponseHead } from './response-rules.js';
 export const LINGER_MS = 2000;
 /** Up to this size, copying a body next to its head costs less than a second buffer in the write. */
 const JOIN_BYTES = 8 * 1024;
+
+// Node sends what was written on the next tick. Ending only after that saves an empty second buffer.
+const written = new Batch<ServerResponse>((response) => response.end(), queueMicrotask);
 
 export function serializeHead(status: number, reason: string, fields: readonly string[]): string {
   let text = `HTTP/1.1 ${status} ${reason}\r\n`;
@@ -60,15 +65,20 @@ export class Http1Reply implements Reply {
     this.#response.once('drain', resume);
   }
 
-  end(chunk: Buffer | undefined, trailers: readonly string[] | undefined): void {
+  end(chunk: Buffer | undefined, trailers: readonly string[] | undefined, last: boolean): void {
     const response = this.#response;
-    if (trailers) {
-      response.addTrailers(
-        trailers.flatMap((name, i): [string, string][] => (i % 2 ? [] : [[name, trailers[i + 1] as string]])),
-      );
+    const { socket } = response;
+    if (last) response.once('finish', () => socket?.destroySoon());
+    if (chunk && chunk.length <= JOIN_BYTES) response.write(chunk.toString('latin1'), 'latin1');
+    else if (chunk) response.write(chunk);
+    try {
+      if (trailers) response.addTrailers(pairsOf(trailers));
+    } catch {
+      this.cut();
+      return;
     }
-    if (chunk && chunk.length <= JOIN_BYTES) response.end(chunk.toString('latin1'), 'latin1');
-    else response.end(chunk);
+    if (chunk && !response.chunkedEncoding) written.add(response);
+    else response.end();
   }
 
   cut(): void {

@@ -57,7 +57,12 @@ export class Http2Reply implements Reply {
   }
 
   end(chunk: Buffer | undefined, trailers: readonly string[] | undefined): void {
-    if (trailers) this.#response.addTrailers(toObject(trailers));
+    try {
+      if (trailers) this.#response.addTrailers(toObject(trailers));
+    } catch {
+      this.cut();
+      return;
+    }
     if (chunk) this.#response.end(chunk);
     else this.#response.end();
   }

@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { Batch } from '../balancer/batch.js';
 import { BalancerError, codeOf, isCallersFault } from '../balancer/errors.js';
 import type { Exchange } from '../balancer/exchange.js';
 import { pathOf } from '../balancer/fields.js';
@@ -11,7 +12,6 @@ import type { Attendant, Client } from './client.js';
 import { Inbound, type Refusal, refusal } from './inbound.js';
 import type { Lane } from './lane.js';
 import type { Reply } from './reply.js';
-import type { Forwarded } from './request-rules.js';
 import type { Site } from './site.js';
 import { toOutgoing } from './to-outgoing.js';
 import { tunnel } from './tunnel.js';
@@ -34,8 +34,8 @@ const CLIENT_LEFT = Object.assign(new Error('the client left'), { code: 'RINGWAY
 /** nginx's status for a client that left before the response. It is counted, never sent. */
 const CLIENT_LEFT_STATUS = 499;
 
-const forward = (relay: Relay): void => relay.forward();
-const flush = (relay: Relay): void => relay.flush();
+const arrived = new Batch<Relay>((relay) => relay.forward());
+const answered = new Batch<Relay>((relay) => relay.send());
 
 /** Carries one request to the balancer and its response back, and counts it once however it ends. */
 export class Relay implements ResponseHandler, Attendant {
@@ -44,14 +44,18 @@ export class Relay implements ResponseHandler, Attendant {
   readonly #inbound: Inbound;
   readonly #lane: Lane | undefined;
   readonly #startedAt: number = performance.now();
-  #forwarded: Forwarded | undefined;
+  #requestId = '';
   #exchange: Exchange | undefined;
   /** Of the response, once its head has been given to the client. */
   #status = 0;
   #length = -1;
   #bytes = 0;
-  /** The chunk that completes the body, held so that it leaves in one write with the end. */
-  #lastChunk: Buffer | undefined;
+  /** The body's first or last chunk, held so that it leaves in one write with the head or the end. */
+  #held: Buffer | undefined;
+  #trailers: string[] | undefined;
+  /** It is waiting in `answered`. */
+  #due = false;
+  #complete = false;
   #resume: (() => void) | undefined;
   #done = false;
 
@@ -63,29 +67,31 @@ export class Relay implements ResponseHandler, Attendant {
     this.#lane = inbound.refusal ? undefined : site.router.match(inbound.host ?? '', inbound.target);
   }
 
+  /** By the time that it is forwarded, Node has also parsed the body that came with the head. */
   start(): void {
-    const inbound = this.#inbound;
-    const { limits, proxies } = this.#site;
-    const { client, reply, expectsContinue } = this.#arrival;
-    this.#forwarded = this.#lane?.requestRules.apply(inbound, client, client.isTrusted(proxies));
-    if (!this.#forwarded) this.#refuse(inbound.refusal ?? NO_ROUTE);
-    else if (this.#forwarded.lastHop) this.#refuse(LAST_HOP);
-    else if (inbound.bodyLength === 0) this.forward();
-    else if (limits.bodySize > 0 && inbound.bodyLength > limits.bodySize) {
-      this.#refuse(new BalancerError('RINGWAY_BODY_TOO_LARGE'));
-    } else {
-      if (expectsContinue) reply.interim(100, 'Continue', []);
-      // By then Node has parsed what came with the head.
-      process.nextTick(forward, this);
-    }
+    arrived.add(this);
   }
 
   forward(): void {
     if (this.#done) return;
-    const lane = this.#lane as Lane;
-    const outgoing = toOutgoing(this.#site, lane, this.#arrival, this.#inbound, this.#forwarded as Forwarded);
-    this.#exchange = lane.balancer.open(outgoing, this);
-    this.#exchange.start();
+    const inbound = this.#inbound;
+    const lane = this.#lane;
+    const { limits, proxies } = this.#site;
+    const { client, reply, expectsContinue } = this.#arrival;
+    const forwarded = lane?.requestRules.apply(inbound, client, client.isTrusted(proxies));
+    this.#requestId = forwarded?.requestId ?? '';
+    if (!lane || !forwarded) this.#refuse(inbound.refusal ?? NO_ROUTE);
+    else if (forwarded.lastHop) this.#refuse(LAST_HOP);
+    else if (limits.bodySize > 0 && inbound.bodyLength > limits.bodySize) {
+      this.#refuse(new BalancerError('RINGWAY_BODY_TOO_LARGE'));
+    } else {
+      if (expectsContinue) reply.interim(100, 'Continue', []);
+      this.#exchange = lane.balancer.open(
+        toOutgoing(this.#site, lane, this.#arrival, inbound, forwarded),
+        this,
+      );
+      this.#exchange.start();
+    }
   }
 
   clientLeft(): void {
@@ -122,39 +128,43 @@ export class Relay implements ResponseHandler, Attendant {
     this.#status = status;
     this.#length = head.length === undefined ? -1 : Number(head.length);
     this.#resume = resume;
-    process.nextTick(flush, this);
+    this.#schedule();
     return true;
-  }
-
-  /** Sends a head that no body has followed at once. */
-  flush(): void {
-    if (!this.#done && this.#bytes === 0) this.#arrival.reply.flush();
   }
 
   onData(chunk: Buffer): boolean {
     if (chunk.length === 0) return true;
+    const { reply } = this.#arrival;
+    const first = this.#bytes === 0 && this.#due;
     this.#bytes += chunk.length;
-    if (this.#bytes === this.#length) {
-      this.#lastChunk = chunk;
+    this.#writeHeld();
+    if (first || this.#bytes === this.#length) {
+      this.#held = chunk;
       return true;
     }
-    const { reply } = this.#arrival;
     if (reply.write(chunk)) return true;
     reply.onceDrained(this.#resume as () => void, (this.#lane as Lane).config.timeouts.idle);
     return false;
   }
 
   onComplete(trailers: Buffer[]): void {
+    if (trailers.length > 0) this.#trailers = this.#lane?.responseRules.filter(trailers).fields;
+    this.#complete = true;
+    this.#schedule();
+  }
+
+  /** Sends what has come of the response in this turn, which for most is all of it. */
+  send(): void {
+    this.#due = false;
+    if (this.#done) return;
     const { reply, client } = this.#arrival;
-    this.#finish(this.#status, '');
-    try {
-      const fields = trailers.length > 0 ? this.#lane?.responseRules.filter(trailers).fields : undefined;
-      reply.end(this.#lastChunk, fields);
-      if (client.refused) client.socket.destroySoon();
-    } catch {
-      // A trailer that Node will not send.
-      reply.cut();
+    if (!this.#complete) {
+      if (this.#bytes === 0) reply.flush();
+      this.#writeHeld();
+      return;
     }
+    this.#finish(this.#status, '');
+    reply.end(this.#held, this.#trailers, client.refused);
   }
 
   onUpgrade(status: number, raw: Buffer[], backend: Duplex, pin?: string): void {
@@ -184,12 +194,23 @@ export class Relay implements ResponseHandler, Attendant {
     }
   }
 
+  #schedule(): void {
+    if (!this.#due) answered.add(this);
+    this.#due = true;
+  }
+
+  #writeHeld(): void {
+    if (this.#held) this.#arrival.reply.write(this.#held);
+    this.#held = undefined;
+  }
+
   #fail(why: Refusal): void {
     if (this.#done) return;
     if (this.#status === 0) {
       this.#refuse(why);
       return;
     }
+    this.#writeHeld();
     this.#finish(this.#status, why.code);
     this.#arrival.reply.cut();
   }
@@ -197,7 +218,7 @@ export class Relay implements ResponseHandler, Attendant {
   #refuse({ statusCode, code, message }: Refusal): void {
     const fields = code.endsWith('AT_LIMIT') ? ['Retry-After', '1'] : [];
     const idField = this.#lane?.config.headers.requestId;
-    if (idField && this.#forwarded) fields.push(idField, this.#forwarded.requestId);
+    if (idField && this.#requestId) fields.push(idField, this.#requestId);
     // After a request that may be framed otherwise than it seems, nothing more is read.
     const distrusted = this.#inbound.refusal !== undefined && this.#arrival.client.serving === this;
     if (distrusted) this.#arrival.client.refused = true;
@@ -237,7 +258,7 @@ export class Relay implements ResponseHandler, Attendant {
       reason: choice && upstream ? choice.reason : '',
       attempts: this.#exchange?.attempts ?? 0,
       bytes: this.#bytes,
-      requestId: (lane?.logsRequestId && this.#forwarded?.requestId) || '',
+      requestId: lane?.logsRequestId ? this.#requestId : '',
       error,
     });
   }

@@ -11,7 +11,8 @@ export interface Reply {
   write(chunk: Buffer): boolean;
   /** A client that reads nothing for `idleMs` (0: for ever) is cut off. */
   onceDrained(resume: () => void, idleMs: number): void;
-  end(chunk: Buffer | undefined, trailers: readonly string[] | undefined): void;
+  /** `last` closes an HTTP/1 connection after it. Trailers that cannot be sent cut the response. */
+  end(chunk: Buffer | undefined, trailers: readonly string[] | undefined, last: boolean): void;
   /** Breaks the response off so that it cannot be taken for a whole one. */
   cut(): void;
   /** Sends a whole plain-text answer of Ringway's own. */

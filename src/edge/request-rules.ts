@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { pairsOf } from '../balancer/fields.js';
 import { OWNER_FIELD, REASON_FIELD } from '../balancer/outgoing.js';
 import type { PoolConfig } from '../config/schema.js';
 import { toByteString } from '../placement/bytes.js';
@@ -116,10 +117,9 @@ export class RequestRules {
 
   /** A trailer cannot say what a header could not. */
   trailers(raw: readonly string[]): [string, string][] {
-    const pairs = raw.flatMap((name, i): [string, string][] =>
-      i % 2 === 0 ? [[name, raw[i + 1] as string]] : [],
+    return pairsOf(raw).filter(
+      ([name]) => !this.#table.kindOf(name) && !this.#overruled?.has(name.toLowerCase()),
     );
-    return pairs.filter(([name]) => !this.#table.kindOf(name) && !this.#overruled?.has(name.toLowerCase()));
   }
 }
 
