@@ -105,8 +105,8 @@ export async function scrape({ warmup, rounds }) {
   return [
     target(
       'a scrape at 1,000 backends takes under 100 ms',
-      `median ${fixed(median(later))} ms, the first ${fixed(first)} ms, ${fixed(bytes / 1000)} kB`,
-      median(later) < 100,
+      `median ${fixed(median(later))} ms, the slowest ${fixed(Math.max(...took))} ms, the first ${fixed(first)} ms, ${fixed(bytes / 1000)} kB`,
+      Math.max(...took) < 100,
     ),
   ];
 }

@@ -25,7 +25,7 @@ export async function accessLog(options) {
     target(
       'the access log costs at most 15%',
       `${percent(extra, 1)}, ${fixed(droppedOn)} lines dropped`,
-      extra <= 0.15,
+      extra <= 0.15 && droppedOn === 0,
     ),
     target(
       'a stalled reader blocks no traffic (80% of the rate, no error)',

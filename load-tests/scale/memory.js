@@ -45,7 +45,7 @@ export async function distinctKeys({ warmup, duration, keys }) {
     target(
       `flat over ${fixed(sent)} distinct keys (live heap within 5 MB, resident within 20)`,
       `heap ${fixed(last.heap - first.heap, 1)} MB, resident ${fixed(last.megabytes - first.megabytes)} MB, ${errors} errors`,
-      last.heap - first.heap < 5 && last.megabytes - first.megabytes < 20,
+      last.heap - first.heap < 5 && last.megabytes - first.megabytes < 20 && errors === 0,
     ),
   ];
 }

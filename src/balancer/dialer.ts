@@ -36,7 +36,7 @@ export class Dialer {
 }
 
 /** The backend's own `Host` value. */
-export function authorityOf(backend: Backend): string {
+export function authorityOf(backend: Pick<Backend, 'url' | 'name'>): string {
   const { host, port } = new URL(backend.url);
   if (backend.name === undefined) return host;
   return port ? `${backend.name}:${port}` : backend.name;

@@ -40,7 +40,9 @@ export class ConfigFile {
     try {
       const input = { file: this.path, bytes: await readConfigBytes(this.path), env: { ...process.env } };
       known.set(this.path, digest(input.bytes));
-      const parsed = input.bytes.length > INLINE_BYTES ? await parseInThread(input) : parseFile(input);
+      // Before the watch begins there is no traffic to stall.
+      const inThread = this.#timer !== undefined && input.bytes.length > INLINE_BYTES;
+      const parsed = inThread ? await parseInThread(input) : parseFile(input);
       for (const [file, content] of parsed.digests) known.set(file, content);
       if (!parsed.config) throw new ConfigError(parsed.problems);
       return parsed.config;

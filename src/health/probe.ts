@@ -7,6 +7,7 @@ import {
   type SecureContext,
 } from 'node:tls';
 import type { Backend } from '../balancer/backend.js';
+import { authorityOf } from '../balancer/dialer.js';
 import { isLocalShortage } from '../balancer/errors.js';
 import type { PoolConfig } from '../config/schema.js';
 
@@ -84,7 +85,7 @@ export class Prober {
       const url = new URL(target.url);
       socket = this.#connect(url, target.name).on('error', (error) => finish(false, error));
       if (path === undefined) socket.on('connect', () => finish(true, 'connected'));
-      else this.#get(socket, path, this.#hostHeader(url, target.name), finish);
+      else this.#get(socket, path, this.check.host ?? authorityOf(target), finish);
     } catch (error) {
       process.nextTick(finish, false, error);
     }
@@ -108,12 +109,6 @@ export class Prober {
       servername: isIP(identity) ? undefined : identity,
       checkServerIdentity: (_host, certificate) => checkServerIdentity(identity, certificate),
     });
-  }
-
-  #hostHeader(url: URL, name: string | undefined): string {
-    if (this.check.host !== undefined) return this.check.host;
-    if (name === undefined) return url.host;
-    return url.port === '' ? name : `${name}:${url.port}`;
   }
 
   #get(socket: Socket, path: string, host: string, finish: Finish): void {

@@ -100,6 +100,8 @@ it('notices a renewed certificate, also when its key comes late', async () => {
 it('parses a large file off the event loop, with the same results and errors', async () => {
   const text = `upstreams:\n${Array.from({ length: 1000 }, (_, i) => `  - backend-${i}:3000\n`).join('')}`;
   const file = new ConfigFile(start(text));
+  file.watch(() => {});
+  onTestFinished(() => file.close());
   let threads = 0;
   const count = (): void => void threads++;
   process.on('worker', count);
