@@ -1,10 +1,9 @@
-import { existsSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { configFromFlags } from '../config/flags.js';
 import { ConfigFile } from '../config/watch.js';
 import type { ConfigSource } from '../runtime/proxy.js';
 import { runProxy } from '../runtime/run.js';
-import { type Command, configPath, UsageError } from './command.js';
+import { type Command, findConfig, UsageError } from './command.js';
 
 const help = `Usage: ringway serve [--config FILE]
        ringway serve --upstream URL [--upstream URL]... [OPTIONS]
@@ -21,7 +20,8 @@ Without a file:
   --admin-listen ADDRESS  (RINGWAY_ADMIN_LISTEN; default 127.0.0.1:9901)
   --health-path PATH      probe over HTTP instead of TCP (RINGWAY_HEALTH_PATH)
   --workers N|auto        processes that carry traffic (RINGWAY_WORKERS; default 1)
-RINGWAY_ADMIN_TOKEN sets the token of the admin API.
+RINGWAY_ADMIN_TOKEN sets the token of the admin API. With a file, each variable is the
+default of its option.
 
 Example:
   ringway serve --upstream 10.0.0.1:3000 --upstream 10.0.0.2:3000 --key cookie:session`;
@@ -39,21 +39,26 @@ function chooseSource(args: string[]): ConfigSource {
       workers: { type: 'string' },
     },
   });
-  const { config: file, ...flags } = values;
-  if (file === undefined) {
-    const { 'admin-listen': adminListen, 'health-path': healthPath, ...rest } = flags;
-    const config = configFromFlags({ ...rest, adminListen, healthPath }, process.env);
-    if (config) return { load: async () => config };
-  }
+  const { config: named, ...flags } = values;
+  const file = findConfig(named);
   const [stray] = Object.keys(flags);
-  if (stray && file !== undefined)
+  if (stray && named !== undefined) {
     throw new UsageError(`--${stray} cannot go with --config: set it in the file`);
-  if (stray) throw new UsageError(`--${stray} needs --upstream; with a config file, set it in the file`);
-  const path = configPath(file);
-  if (file === undefined && !process.env.RINGWAY_CONFIG && !existsSync(path)) {
-    throw new UsageError(`nothing to serve: there is no ${path} here, and no --config or --upstream`);
   }
-  return new ConfigFile(path);
+  if (file !== undefined && !flags.upstream) {
+    if (stray) throw new UsageError(`--${stray} cannot go with ${file}: set it in the file`);
+    return new ConfigFile(file);
+  }
+  if (process.env.RINGWAY_CONFIG) {
+    throw new UsageError(
+      '--upstream cannot go with RINGWAY_CONFIG: unset it, or list the backend in the file',
+    );
+  }
+  const { 'admin-listen': adminListen, 'health-path': healthPath, ...rest } = flags;
+  const config = configFromFlags({ ...rest, adminListen, healthPath }, process.env);
+  if (config) return { load: async () => config };
+  if (stray) throw new UsageError(`--${stray} needs --upstream; with a config file, set it in the file`);
+  throw new UsageError('nothing to serve: there is no ringway.yaml here, and no --config or --upstream');
 }
 
 export const command: Command = {

@@ -1,4 +1,3 @@
-import { existsSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { compileConfig } from '../config/compile.js';
 import { ConfigDocument } from '../config/document.js';
@@ -7,7 +6,7 @@ import { ConfigError, loadConfig, readConfigBytes } from '../config/load.js';
 import { findName } from '../config/names.js';
 import { type Address, type Config, DEFAULT_ADMIN_LISTEN } from '../config/schema.js';
 import { isMapping } from '../config/validate.js';
-import { configPath, UsageError } from './command.js';
+import { findConfig, UsageError } from './command.js';
 
 type Flags = Partial<Record<'config' | 'admin' | 'token', string | undefined>>;
 
@@ -27,8 +26,8 @@ export async function findAdmin(flags: Flags): Promise<{ url: URL; token: string
 async function readAdmin(flags: Flags): Promise<Config['admin'] | undefined> {
   // The token in a file that nobody named must not go to an address that the file does not name.
   if (flags.admin !== undefined && flags.config === undefined) return undefined;
-  const file = configPath(flags.config);
-  if (flags.config === undefined && !process.env.RINGWAY_CONFIG && !existsSync(file)) return undefined;
+  const file = findConfig(flags.config);
+  if (file === undefined) return undefined;
   try {
     return (await loadConfig(file)).admin;
   } catch (error) {
@@ -50,7 +49,8 @@ async function salvageAdmin(file: string): Promise<Config['admin'] | undefined> 
   const name = findName('admin', Object.keys(root));
   // The schema wants an upstream; this one is never dialled.
   const alone = { ...(name && { admin: root[name] }), upstreams: ['http://unused.invalid'] };
-  const admin = compileConfig(alone, '.', process.env).result?.admin;
+  const { RINGWAY_ADMIN_LISTEN, RINGWAY_ADMIN_TOKEN } = process.env;
+  const admin = compileConfig(alone, '.', { RINGWAY_ADMIN_LISTEN, RINGWAY_ADMIN_TOKEN }).result?.admin;
   const token = document.locate(['admin', 'token']);
   const unset = token.expanded && document.flaws.some(({ offset }) => offset === token.offset);
   return admin && unset ? { listen: admin.listen } : admin;

@@ -1,10 +1,11 @@
 // From plain options to a resolved config: the schema, the rules between options, then the PEM files.
 import { parseListen } from './addresses.js';
+import { Defaulted } from './environment.js';
 import type { Digests } from './files.js';
 import { Findings } from './findings.js';
 import { PemReader } from './pem.js';
 import { poolSchema } from './pool-schema.js';
-import { Mistake, type Problem } from './problem.js';
+import type { Problem } from './problem.js';
 import { resolveConfig, resolvePool } from './resolve.js';
 import type { Address, Config, PoolConfig } from './resolved.js';
 import { checkConfig, checkPool } from './rules.js';
@@ -23,8 +24,9 @@ export interface Compiled<T> {
 export function compileConfig(value: unknown, directory: string, env: Environment): Compiled<Config> {
   const findings = new Findings();
   const pem = new PemReader(directory, findings);
-  const draft = validate(configSchema, value, findings);
-  const adminListen = (draft?.admin?.listen as Address | undefined) ?? defaultAdminListen(env, findings);
+  const defaulted = new Defaulted(value, env);
+  const draft = validate(configSchema, defaulted.value, findings);
+  const adminListen = (draft?.admin?.listen as Address | undefined) ?? parseListen(DEFAULT_ADMIN_LISTEN);
   if (draft) {
     const listen = findings.isFaulty(['admin', 'listen']) ? undefined : adminListen;
     checkConfig({ ...draft, admin: { listen } }, findings);
@@ -34,7 +36,7 @@ export function compileConfig(value: unknown, directory: string, env: Environmen
       pem.fill(route?.upstreamTls, ['routes', index, 'upstreamTls']);
     }
   }
-  const { problems } = findings;
+  const problems = defaulted.blame(findings.problems);
   const result = problems.length === 0 ? resolveConfig(draft as ConfigOptions, adminListen) : undefined;
   return { result, problems, digests: pem.digests };
 }
@@ -50,14 +52,4 @@ export function compilePool(value: unknown, directory: string): Compiled<PoolCon
   const { problems } = findings;
   const result = problems.length === 0 ? resolvePool(draft as PoolOptions) : undefined;
   return { result, problems, digests: pem.digests };
-}
-
-function defaultAdminListen(env: Environment, findings: Findings): Address {
-  try {
-    return parseListen(env.RINGWAY_ADMIN_LISTEN?.trim() || DEFAULT_ADMIN_LISTEN);
-  } catch (error) {
-    if (!(error instanceof Mistake)) throw error;
-    findings.refuse(['RINGWAY_ADMIN_LISTEN'], error.message);
-    return { port: 0 };
-  }
 }

@@ -35,8 +35,8 @@ export function formatPath(path: Path): string {
   return path.map((step, i) => (typeof step === 'number' ? `[${step}]` : i > 0 ? `.${step}` : step)).join('');
 }
 
-export function describe({ path, message, got, atName }: Problem, name?: string): string {
-  const subject = name ?? formatPath(atName ? path.slice(0, -1) : path);
+export function describe({ path, message, got, atName }: Problem): string {
+  const subject = formatPath(atName ? path.slice(0, -1) : path);
   const text = ['string', 'number', 'boolean'].includes(typeof got) ? String(got) : '';
   // Long values, and those that may carry credentials or a query, are left to the line number.
   const quote = /^[^@?=#]{1,60}$/.test(text) ? ` (got "${text}")` : '';

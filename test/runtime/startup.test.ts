@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
 import { startBackend, startBackends } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { configText, runCli, spawnCli, startRingway, tempDir, until } from '../support/ringway.js';
-import { holdingBackend, over, owners, servedBy } from './helpers.js';
+import { api, holdingBackend, over, owners, servedBy, TOKEN } from './helpers.js';
 
 function configFile(config: object | string): string {
   const file = join(tempDir(), 'ringway.yaml');
@@ -89,7 +89,7 @@ test('flags, the environment and a file give the same proxy', async () => {
       `--admin-listen=${any}`,
     ],
   });
-  const fromEnv = await startRingway('', {
+  const fromEnv = await startRingway('log: {access: false}', {
     args: [],
     env: {
       RINGWAY_UPSTREAMS: urls.join(),
@@ -127,4 +127,43 @@ test('while the first probes run, SIGHUP is harmless and SIGTERM exits at once',
   child.kill('SIGHUP');
   child.kill('SIGTERM');
   expect(await exited).toBe(0);
+});
+
+test('RINGWAY_ADMIN_TOKEN guards the API with a file too, also after a reload', async () => {
+  const config = over([await startBackend('a')], { admin: {} });
+  const ringway = await startRingway(config, { env: { RINGWAY_ADMIN_TOKEN: TOKEN } });
+  expect((await send(`${ringway.adminUrl}/api/v1/status`)).status).toBe(401);
+  expect((await api(ringway, 'POST', 'reload')).status).toBe(200);
+  expect((await send(`${ringway.adminUrl}/api/v1/status`)).status).toBe(401);
+});
+
+test('variables alone serve when there is no file', async () => {
+  const backend = await startBackend('a');
+  const any = '127.0.0.1:0';
+  const env = { RINGWAY_UPSTREAMS: backend.url, RINGWAY_LISTEN: any, RINGWAY_ADMIN_LISTEN: any };
+  const { child } = spawnCli(['serve'], { env, cwd: tempDir() });
+  let output = '';
+  child.stdout.on('data', (chunk) => {
+    output += chunk;
+  });
+  await until(async () => output.includes('"ready"'));
+  expect((await send(`http://${/"listen":"([^"]+)"/.exec(output)?.[1]}`)).text).toBe('a');
+});
+
+test('backends in both a file and the environment or flags are refused', async () => {
+  const backend = await startBackend('a');
+  const file = configFile(over([backend]));
+  for (const command of ['serve', 'check']) {
+    const env = { RINGWAY_UPSTREAMS: backend.url };
+    expect(await runCli([command], { env, cwd: dirname(file) })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('RINGWAY_UPSTREAMS is set too'),
+    });
+  }
+  expect(await runCli(['serve', '--upstream', backend.url], { env: { RINGWAY_CONFIG: file } })).toMatchObject(
+    {
+      code: 2,
+      stderr: expect.stringContaining('cannot go with RINGWAY_CONFIG'),
+    },
+  );
 });
