@@ -23,7 +23,8 @@ if (missing.length > 0) console.log(`Missing, so not measured: ${missing.join(',
 if (peers.length === 0) process.exit(2);
 const versions = peers.map((peer) => `${peer.name} ${peer.version()}`);
 console.log(`${versions.join('; ')}; wrk ${programVersion('wrk', '-v') ?? 'missing'}.`);
-console.log(`Medians of ${options.rounds} x ${options.duration} s, after a warm-up.`);
+console.log(`Speed: medians of ${options.rounds} x ${options.duration} s, after a warm-up.`);
+console.log(`Hot key, crash and scale-out: ${options['fault-rounds']} round(s).`);
 
 pinToLoadCore();
 const rounds = Math.max(options.rounds, options['fault-rounds']);
