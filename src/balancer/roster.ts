@@ -60,18 +60,29 @@ export class Roster {
     this.#weigh();
   }
 
+  /** Ramps count against the warmest backend, so that every key has a backend that is ready for it. */
   #weigh(): void {
-    const { slowStart } = this.#options;
     this.#rampedAt = Date.now();
-    this.weight = 0;
+    let warmest = 0;
     this.warming = false;
     for (const index of this.indexes) {
-      const { since, weight } = (this.#upstreams[index] as Upstream).backend;
-      const elapsed = Math.max(1, this.#rampedAt - since);
-      const ramp = since === 0 || elapsed >= slowStart ? 1 : elapsed / slowStart;
-      this.ramp[index] = ramp;
-      this.weight += weight * ramp;
-      if (ramp < 1) this.warming = true;
+      const progress = this.#progress(index);
+      warmest = Math.max(warmest, progress);
+      if (progress < 1) this.warming = true;
     }
+    this.weight = 0;
+    for (const index of this.indexes) {
+      const ramp = this.#progress(index) / warmest;
+      this.ramp[index] = ramp;
+      this.weight += (this.#upstreams[index] as Upstream).backend.weight * ramp;
+    }
+  }
+
+  /** Above 0 from the first millisecond, as weights are scaled by it and divided by. */
+  #progress(index: number): number {
+    const { slowStart } = this.#options;
+    const { since } = (this.#upstreams[index] as Upstream).backend;
+    const elapsed = Math.max(0, this.#rampedAt - since) + 1;
+    return since === 0 || elapsed >= slowStart ? 1 : elapsed / slowStart;
   }
 }

@@ -14,7 +14,7 @@ export interface SelectorOptions extends RosterOptions {
 export type Reason = 'owner' | 'pinned' | 'no-key' | 'overloaded' | 'down' | 'draining' | 'warming' | 'retry';
 
 /** What a backend must meet, from the most to the least demanding. */
-type Demand = 'bounded' | 'capped' | 'serving' | 'standby';
+type Demand = 'warm' | 'bounded' | 'capped' | 'serving' | 'standby';
 
 /** Every replica must warm the same keys first, so this seed is fixed. */
 const WARMTH_SEED = 0x510e527f;
@@ -40,7 +40,7 @@ export class Selector implements Filter {
   #key = '';
   #warmth = 0;
   #tried: readonly Upstream[] | undefined;
-  #demand: Demand = 'bounded';
+  #demand: Demand = 'warm';
 
   constructor(placement: Placement, upstreams: readonly Upstream[], options: SelectorOptions) {
     this.placement = placement;
@@ -69,13 +69,16 @@ export class Selector implements Filter {
     this.#key = key;
     // One figure for a key on all backends, so that it moves once when several warm up together.
     this.#warmth = this.#roster.warming ? hashBytes(key, WARMTH_SEED) / 2 ** 32 : 0;
-    this.#demand = 'bounded';
+    this.#demand = 'warm';
     const owner = this.placement.owner(key);
     if (owner === -1) return undefined;
     this.owner = this.upstreams[owner];
     this.reason = 'owner';
     if (this.accepts(owner)) return this.owner;
-    const chosen = this.#first('bounded') ?? this.#first('capped') ?? this.#lastResort();
+    let chosen = this.#first('warm');
+    // The only room under the bound may be on a backend that is not yet due to take this key.
+    if (this.#roster.warming) chosen ??= this.#first('bounded');
+    chosen ??= this.#first('capped') ?? this.#lastResort();
     if (chosen !== this.owner) this.reason = this.#whyNot(owner);
     return chosen;
   }
@@ -111,7 +114,7 @@ export class Selector implements Filter {
     if (demand === 'standby') {
       return !upstream.backend.drain && (upstream.backend.healthy || this.#roster.desperate);
     }
-    if (this.#warmth >= (this.#roster.ramp[index] as number)) return false;
+    if (demand === 'warm' && this.#warmth >= (this.#roster.ramp[index] as number)) return false;
     const bound = this.#options.boundedLoad;
     return !bound || hasRoom(bound, upstream, this.#fair(index), this.#key);
   }
