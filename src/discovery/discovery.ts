@@ -1,3 +1,4 @@
+import { defaultId } from '../config/resolve.js';
 import type { PoolConfig } from '../config/schema.js';
 import { type Log, SILENT } from '../health/log.js';
 import type { Candidate } from '../health/watched-backend.js';
@@ -31,6 +32,8 @@ export class Discovery {
   readonly #events: DiscoveryEvents;
   #upstreams: DiscoveryOptions['upstreams'] = [];
   #watchers = new Map<string, NameWatcher>();
+  /** The members before the last `apply`. They stay while its upstreams give none. */
+  #former: Candidate[] = [];
 
   constructor(events: DiscoveryEvents) {
     this.#events = events;
@@ -38,7 +41,14 @@ export class Discovery {
 
   /** Resolves when each new name has been looked up once, with success or not. Known names keep their answers. */
   async apply({ name: pool, upstreams, discovery }: DiscoveryOptions): Promise<void> {
+    const { log } = this.#events;
+    for (const { id, url, resolve } of upstreams) {
+      if (resolve && id !== defaultId(url, resolve)) {
+        log.warn({ pool, upstream: id }, 'id ignored: resolve names each member by its address');
+      }
+    }
     const previous = this.#watchers;
+    this.#former = this.members();
     this.#upstreams = upstreams;
     this.#watchers = new Map();
     for (const query of upstreams.flatMap((upstream) => queryOf(upstream) ?? [])) {
@@ -47,10 +57,14 @@ export class Discovery {
     }
     for (const [key, watcher] of previous) if (!this.#watchers.has(key)) watcher.stop();
     await Promise.all(Array.from(this.#watchers.values(), (watcher) => watcher.watch(discovery)));
+    if (this.#former.length > 0 && this.#listed().length === 0) {
+      log.warn({ pool, members: this.#former.length }, 'old members kept until a name resolves');
+    }
   }
 
   members(): Candidate[] {
-    return listMembers(this.#upstreams, (query) => this.#watchers.get(keyOf(query))?.endpoints ?? []);
+    const listed = this.#listed();
+    return listed.length > 0 ? listed : this.#former;
   }
 
   reports(): DnsReport[] {
@@ -65,6 +79,10 @@ export class Discovery {
 
   close(): void {
     for (const watcher of this.#watchers.values()) watcher.stop();
+  }
+
+  #listed(): Candidate[] {
+    return listMembers(this.#upstreams, (query) => this.#watchers.get(keyOf(query))?.endpoints ?? []);
   }
 
   #create(pool: string, query: Query): NameWatcher {

@@ -58,24 +58,30 @@ function compare(a: Candidate, b: Candidate): number {
 
 /**
  * A pool's members: the plain upstreams in their order, then what DNS found, by id. An address that
- * occurs twice is one member, and a plain upstream overrides a find.
+ * occurs twice is one member, and a plain upstream overrides a find but keeps its name, which TLS verifies.
  */
 export function listMembers(
   upstreams: readonly UpstreamConfig[],
   endpointsOf: (query: Query) => readonly Endpoint[],
 ): Candidate[] {
-  const members: Candidate[] = [];
+  const stated: Candidate[] = [];
   const found: Candidate[] = [];
   for (const upstream of upstreams) {
     const { resolve: _resolve, ...plain } = upstream;
     const query = queryOf(upstream);
-    if (query === undefined) members.push(plain);
+    if (query === undefined) stated.push(plain);
     else found.push(...expand(upstream, endpointsOf(query)));
   }
 
+  found.sort(compare);
+  const names = new Map(found.toReversed().map(({ url, name }) => [url, name]));
+  const members = stated.map((member): Candidate => {
+    const name = names.get(member.url);
+    return name === undefined ? member : { ...member, name };
+  });
   const ids = new Set(members.map(({ id }) => id));
   const urls = new Set(members.map(({ url }) => url));
-  for (const candidate of found.sort(compare)) {
+  for (const candidate of found) {
     if (ids.has(candidate.id) || urls.has(candidate.url)) continue;
     ids.add(candidate.id);
     members.push(candidate);

@@ -184,3 +184,36 @@ test('a name that is missing at the start joins later, each address with its own
   await until(() => pool.memberSets.length > 0);
   expect(pool.supervisor.reports().map(({ state }) => state)).toEqual(['up', 'down']);
 });
+
+test('a plain upstream that overrides an address keeps the name that TLS verifies', async () => {
+  const dns = await startDns({ 'A web.test': ['127.0.0.2'] });
+  const members = await resolve(dns, [
+    { url: 'https://web.test', resolve: true },
+    { url: 'https://127.0.0.2', drain: true },
+    'https://127.0.0.3',
+  ]);
+  expect(members.map(({ name, drain }) => [name, drain])).toEqual([
+    ['web.test', true],
+    [undefined, false],
+  ]);
+});
+
+test('reloads to a name that is missing keep the old members until it resolves', async () => {
+  const dns = await startDns({});
+  const pool = supervise();
+  await pool.apply(options(dns, ['http://127.0.0.2:3000']));
+  await pool.apply(options(dns, [{ ...web, url: 'http://typo.test:3000' }]));
+  await pool.apply(options(dns));
+  expect(pool.ids()).toEqual(['127.0.0.2:3000']);
+  expect(pool.logs).toContain('old members kept until a name resolves');
+  dns.zone['A web.test'] = ['127.0.0.3'];
+  expect(await until(() => pool.memberSets[0])).toEqual(['127.0.0.3:3000']);
+});
+
+test('an id beside resolve is said to be ignored', async () => {
+  const dns = await startDns({ 'A web.test': ['127.0.0.2'] });
+  const pool = supervise();
+  await pool.apply(options(dns, [{ ...web, id: 'mine' }]));
+  expect(pool.ids()).toEqual(['127.0.0.2:3000']);
+  expect(pool.logs).toEqual(['id ignored: resolve names each member by its address: mine']);
+});
