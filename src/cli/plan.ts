@@ -36,6 +36,8 @@ const MOVES_SHOWN = 20;
 const UNMEASURED = {
   removed: 'the route is removed, so all of its keys count as moved',
   rekeyed: 'hash.key changes, so requests get other keys and all count as moved',
+  rerouted: 'its host or path changes, so requests change their route and all keys count as moved',
+  retagged: 'hash.tags changes, so all keys count as moved; --keys measures it on your own keys',
 };
 
 type Change = 'kept' | 'added' | keyof typeof UNMEASURED;
@@ -51,12 +53,25 @@ interface Comparison {
   readonly counter?: MoveCounter;
 }
 
-async function compare(route: string, before?: PoolConfig, after?: PoolConfig): Promise<Comparison> {
+const matchOf = ({ hosts, path }: PoolConfig): unknown => [new Set(hosts), path];
+const usesTags = ({ hash }: PoolConfig): boolean => hash.tags || hash.algorithm === 'slots';
+
+async function compare(
+  route: string,
+  sampled: boolean,
+  before?: PoolConfig,
+  after?: PoolConfig,
+): Promise<Comparison> {
   if (!before) return { route, change: 'added' };
   if (!after) return { route, change: 'removed' };
   // A source added at the end only gives keys to requests that had none.
   const sameKeys = isDeepStrictEqual(before.hash.key, after.hash.key.slice(0, before.hash.key.length));
   if (!sameKeys) return { route, change: 'rekeyed' };
+  if (!isDeepStrictEqual(matchOf(before), matchOf(after))) return { route, change: 'rerouted' };
+  // No sample key has a tag. A new algorithm moves keys with a tag and without alike.
+  if (sampled && before.hash.algorithm === after.hash.algorithm && usesTags(before) !== usesTags(after)) {
+    return { route, change: 'retagged' };
+  }
   const counter = new MoveCounter(await PlacedPool.of(before), await PlacedPool.of(after));
   return { route, change: 'kept', counter };
 }
@@ -100,7 +115,7 @@ async function run(args: string[]): Promise<number> {
   const comparisons: Comparison[] = [];
   for (const route of values.route === undefined ? names : [values.route]) {
     const named = ({ name }: PoolConfig): boolean => name === route;
-    comparisons.push(await compare(route, before.find(named), after.find(named)));
+    comparisons.push(await compare(route, values.keys === undefined, before.find(named), after.find(named)));
   }
   let keys = 0;
   for await (const batch of values.keys === undefined ? sampleKeys() : fileKeys(values.keys)) {

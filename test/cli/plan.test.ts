@@ -56,6 +56,25 @@ it('counts a removed route and a changed key source as moving everything', async
   expect((await jsonOf([...args, '--route', 'new'])).routes).toHaveLength(1);
 });
 
+it('counts a change of hash.tags as moving everything, unless real keys can measure it', async () => {
+  const args = plan({ upstreams: upstreams(4) }, { hash: { tags: true }, upstreams: upstreams(4) });
+  expect((await jsonOf(args)).routes).toMatchObject([{ change: 'retagged', moved: 1 }]);
+  const tagged = keys(2000).map((key) => `cart:{${key}}`);
+  expect((await jsonOf([...args, '--keys', '-'], tagged.join('\n'))).routes).toMatchObject([
+    { change: 'kept', moved: expect.closeTo(0.75, 1) },
+  ]);
+});
+
+it.each([
+  [{ path: '/v2' }, 'rerouted', 1],
+  [{ host: 'a.test' }, 'rerouted', 1],
+  [{ host: ['b.test', 'a.test'] }, 'kept', 0],
+])('takes %j in a named route as %s', async (edit, change, moved) => {
+  const route = { name: 'api', host: ['a.test', 'b.test'], path: '/v1', upstreams: upstreams(2) };
+  const args = plan({ routes: [route] }, { routes: [{ ...route, ...edit }] });
+  expect((await jsonOf(args)).routes).toMatchObject([{ change, moved }]);
+});
+
 it.each([
   [['third.yaml'], 2, 'plan takes two config files'],
   [['--max-moved', '10'], 2, '--max-moved takes a percentage'],
