@@ -26,30 +26,57 @@ export interface Placement {
   preference(key: Key, count?: number): string[];
 }
 
-function toMember(member: string | PlacementMember): Member & { backup: boolean } {
+type TieredMember = Member & { readonly backup: boolean };
+
+function checkFlag(name: string, value: unknown): void {
+  if (value !== undefined && typeof value !== 'boolean') throw new TypeError(`${name} must be true or false`);
+}
+
+function toMember(member: string | PlacementMember): TieredMember {
   const {
     id,
     weight = 1,
     backup = false,
     zone,
     slots,
+    ...rest
   } = typeof member === 'string' ? { id: member } : member;
   if (typeof id !== 'string' || id === '') throw new TypeError('a member needs an id that is not empty');
+  // A config's upstreams can be passed as they are: no placement depends on a URL.
+  const unknown = Object.keys(rest).find((name) => name !== 'url');
+  if (unknown !== undefined) throw new TypeError(`${id}: unknown field ${unknown}`);
+  checkFlag(`${id}: backup`, backup);
   return { id, weight, backup, zone, slots };
 }
 
 /** Refuses what the config file would, where the placement itself would quietly ignore it. */
-function checkMembers(members: readonly Member[], algorithm: Algorithm): void {
+function checkMembers(members: readonly TieredMember[], algorithm: Algorithm): void {
   if (members.length === 0) throw new RangeError('a placement needs at least one member');
   const ids = new Set<string>();
-  for (const { id, weight, slots } of members) {
+  for (const { id, weight, slots, backup } of members) {
     if (ids.has(id)) throw new RangeError(`two members have the id ${id}`);
     ids.add(id);
     if (weight !== 1 && ['jump', 'slots', 'modulo'].includes(algorithm)) {
       throw new RangeError(`${id}: the ${algorithm} algorithm cannot honour weights`);
     }
     if (slots && algorithm !== 'slots') throw new RangeError(`${id}: slot ranges need the slots algorithm`);
+    if (slots && backup) throw new RangeError(`${id}: a backup owns no slots`);
+    if (algorithm === 'ketama' && !Number.isInteger(weight)) {
+      throw new RangeError(`${id}: ketama needs whole weights`);
+    }
   }
+  if (members.every(({ backup }) => backup)) throw new RangeError('at least one member must not be a backup');
+}
+
+function checkOptions(options: PlacementOptions, algorithm: Algorithm): void {
+  for (const name of ['virtualNodes', 'probes'] as const) {
+    if (algorithm !== 'ring' && options[name] !== undefined) {
+      throw new RangeError(`only the ring algorithm has ${name}, not ${algorithm}`);
+    }
+  }
+  checkFlag('tags', options.tags);
+  checkFlag('spreadZones', options.spreadZones);
+  if (algorithm === 'slots' && options.tags === false) throw new RangeError('slots always honours tags');
 }
 
 export function bytesOf(key: Key): string {
@@ -77,6 +104,7 @@ export function createPlacement(
     ...unknown
   } = options;
   for (const name of Object.keys(unknown)) throw new TypeError(`unknown option ${name}`);
+  checkOptions(options, algorithm);
   const resolved = members.map(toMember);
   checkMembers(resolved, algorithm);
   const placement = finish(buildTiered(resolved, { algorithm, virtualNodes, probes, tags, spreadZones }));

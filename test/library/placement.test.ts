@@ -36,6 +36,17 @@ test.each<[() => unknown, string]>([
   [() => createPlacement([{ id: 'a', slots: [[0, 16383]] }]), 'need the slots algorithm'],
   [() => createPlacement(['a'], { algorithm: 'maglev' as never }), 'unknown algorithm'],
   [() => createPlacement(['a'], { vnodes: 1 } as never), 'unknown option vnodes'],
+  [() => createPlacement(['a'], { algorithm: 'ketama', virtualNodes: 9 }), 'only the ring algorithm'],
+  [() => createPlacement(['a'], { algorithm: 'jump', probes: 2 }), 'only the ring algorithm'],
+  [() => createPlacement(['a'], { algorithm: 'slots', tags: false }), 'always honours tags'],
+  [() => createPlacement(['a'], { tags: 'false' as never }), 'tags must be true or false'],
+  [() => createPlacement([{ id: 'a', weight: 1.5 }], { algorithm: 'ketama' }), 'whole weights'],
+  [() => createPlacement([{ id: 'a', drain: true } as never]), 'a: unknown field drain'],
+  [() => createPlacement([{ id: 'a', backup: true }]), 'must not be a backup'],
+  [
+    () => createPlacement(['a', { id: 'b', backup: true, slots: [[0, 1]] }], { algorithm: 'slots' }),
+    'owns no slots',
+  ],
   [() => createPlacement(['a']).owner(42 as never), 'a key is a string or a Uint8Array'],
   [() => createPlacement(['a']).preference('k', 1.5), 'count must be'],
 ])('bad input %# names its cause', (call, message) => {
