@@ -4,7 +4,14 @@ import type { Dispatcher } from 'undici';
 import { KeyReader } from './balancer/key.js';
 import { ConfigError } from './config/load.js';
 import { SupervisedDispatcher } from './library/dispatcher.js';
-import { forwardedHeaders, readKey, requestable, unwrapError, withExtras } from './library/fastify-bridge.js';
+import {
+  forwardedHeaders,
+  givenKey,
+  readKey,
+  requestable,
+  unwrapError,
+  withExtras,
+} from './library/fastify-bridge.js';
 import { type PoolOptions, readPoolOptions } from './library/options.js';
 import type { Key } from './library/placement.js';
 
@@ -25,7 +32,7 @@ type ReplyOptions = NonNullable<FastifyHttpProxyOptions['replyOptions']>;
 
 export interface RingwayPluginOptions extends PoolOptions {
   /** Gives a request's key, after the app's hooks have run. Where it gives none, `hash.key` applies. */
-  key?: ((request: FastifyRequest) => Key | undefined) | undefined;
+  key?: ((request: FastifyRequest) => Key | number | bigint | null | undefined) | undefined;
   /** Options for `@fastify/http-proxy`, such as `rewritePrefix`, `preHandler` and `replyOptions`. */
   proxy?: Omit<FastifyHttpProxyOptions, (typeof RESERVED)[number] | 'replyOptions'> & {
     replyOptions?: Omit<ReplyOptions, (typeof RESERVED_FOR_REPLY)[number]>;
@@ -71,7 +78,7 @@ export const ringway: FastifyPluginAsync<RingwayPluginOptions> = async (app, opt
     rewriteRequestHeaders(original, headers) {
       const forwarded = forwardedHeaders(request, headers);
       const rewritten = given.rewriteRequestHeaders?.(original, forwarded) ?? forwarded;
-      return withExtras(rewritten, key?.(request) || readKey(keys, request), reply);
+      return withExtras(rewritten, givenKey(key?.(request)) ?? readKey(keys, request), reply);
     },
     onError(failed, { error }) {
       const cause = unwrapError(error, reply);

@@ -9,6 +9,9 @@ import { withPin } from './pins.js';
 
 // Translates between undici's Dispatcher interface and the balancer's own.
 
+/** Also with an underscore, which CGI-style backends cannot tell from a hyphen. */
+const HANDOFF = new RegExp(`^(?:${OWNER_FIELD}|${REASON_FIELD})$`.replaceAll('-', '[-_]'), 'i');
+
 export interface DispatchOptions extends Dispatcher.DispatchOptions {
   /** A byte string that replaces the configured key sources. */
   key?: string | undefined;
@@ -21,7 +24,7 @@ export function toOutgoing(options: DispatchOptions, config: PoolConfig): Outgoi
   for (let i = 0; i < headers.length; i += 2) {
     const name = headers[i] as string;
     if (isNamed(name, 'host')) host = headers[i + 1];
-    else if (!isHandoff(name)) fields.push(name, headers[i + 1] as string);
+    else if (!HANDOFF.test(name)) fields.push(name, headers[i + 1] as string);
   }
   if (host === undefined && URL.canParse(String(options.origin))) {
     headers.push('host', new URL(String(options.origin)).host);
@@ -49,10 +52,6 @@ export function toOutgoing(options: DispatchOptions, config: PoolConfig): Outgoi
       idle: options.bodyTimeout ?? config.timeouts.idle,
     },
   };
-}
-
-function isHandoff(name: string): boolean {
-  return isNamed(name, OWNER_FIELD.toLowerCase()) || isNamed(name, REASON_FIELD.toLowerCase());
 }
 
 function flatten(headers: Dispatcher.DispatchOptions['headers']): string[] {

@@ -79,7 +79,7 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
 
   withKey(key: Key): Dispatcher {
     // A key of the wrong type fails here, not in the middle of a request.
-    bytesOf(key);
+    if (bytesOf(key) === '') throw new RangeError('a key must not be empty');
     return this.compose((next) => (options, handler) => next({ ...options, key } as KeyedOptions, handler));
   }
 

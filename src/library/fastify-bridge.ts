@@ -15,6 +15,12 @@ const EXTRAS = Symbol('ringway request');
 /** @fastify/http-proxy leaves these in, though they concern one hop only and undici refuses most. */
 const HOP_FIELDS = ['expect', 'http2-settings', 'keep-alive', 'proxy-connection', 'te', 'upgrade'];
 
+/** What an app's `key` function returned. A numeric id is placed like the same id in a header. */
+export function givenKey(key: Key | number | bigint | null | undefined): Key | undefined {
+  if (typeof key === 'bigint' || Number.isFinite(key)) return String(key);
+  return !key || (key as Key).length === 0 ? undefined : (key as Key);
+}
+
 /** The key of a request as the client sent it, before any prefix is taken off its path. */
 export function readKey(keys: KeyReader, request: FastifyRequest): Key | undefined {
   const headers: string[] = [];

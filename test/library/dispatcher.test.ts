@@ -131,3 +131,17 @@ test('wrong options throw at once', () => {
     'headers.requestId: only the standalone proxy has this option',
   );
 });
+
+test('an empty key is refused', async () => {
+  const { dispatcher } = await openPool();
+  for (const key of ['', new Uint8Array()])
+    expect(() => dispatcher.withKey(key)).toThrow('must not be empty');
+});
+
+test('handoff headers are dropped in every spelling', async () => {
+  const { dispatcher, backends } = await openPool();
+  const headers = { 'Ringway-Owner': 'x', Ringway_Owner: 'x', ringway_reason: 'x', ringway_other: 'x' };
+  await (await request(URL, { dispatcher, headers })).body.dump();
+  const names = backends.flatMap(({ requests }) => requests).flatMap((seen) => Object.keys(seen.headers));
+  expect(names.filter((name) => name.startsWith('ringway'))).toEqual(['ringway_other']);
+});

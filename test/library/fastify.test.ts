@@ -147,3 +147,10 @@ test('options that would go round the pool are refused', async () => {
   const proxy = { websocket: true, replyOptions: { retriesCount: 2 } } as never;
   await expect(startApp({ proxy })).rejects.toThrow(/proxy\.websocket.*proxy\.replyOptions\.retriesCount/s);
 });
+
+test('a numeric key is placed as its text, and an empty one leaves it to hash.key', async () => {
+  let key: number | bigint | Uint8Array | null = null;
+  const { ask } = await startApp({ key: () => key });
+  for (key of [0, 1, 2, 3, 4, 5, 6n, 7n]) expect((await ask()).text).toBe(placement.owner(String(key)));
+  for (key of [null, new Uint8Array()]) expect((await ask()).text).toBe(placement.owner('127.0.0.1'));
+});
