@@ -1,8 +1,10 @@
-import type { Socket } from 'node:net';
+import { Socket } from 'node:net';
 import { errors } from 'undici';
 
 /** An interim status that no backend can send, and that the exchange drops. */
 export const IGNORED_INTERIM = 100.5;
+
+const READ_BYTES = 64 * 1024;
 
 interface Parser {
   readonly socket: Socket;
@@ -11,6 +13,7 @@ interface Parser {
   onStatus(bytes: Buffer): number;
   onHeadersComplete(status: number, upgrade: boolean, keepAlive: boolean): number;
   finish(): Error | null;
+  resume(): void;
 }
 
 /**
@@ -25,6 +28,22 @@ export function fixParser(socket: Socket): void {
   parser.onStatus = onStatus;
   parser.onHeadersComplete = onHeadersComplete;
   parser.finish = finish;
+  const { resume } = parser;
+  parser.resume = () => {
+    socket.read = readSome;
+    resume();
+  };
+}
+
+/**
+ * After a pause undici takes all that the socket holds, parses up to the next pause and puts the rest
+ * back. Emptied, the socket reads on, so its buffer would grow without bound under a slow client.
+ */
+function readSome(this: Socket, size?: number): unknown {
+  return Socket.prototype.read.call(
+    this,
+    size ?? (this.readableLength > READ_BYTES ? READ_BYTES : undefined),
+  );
 }
 
 /** The reason phrase is bytes, not UTF-8, and can come in pieces. */
