@@ -150,7 +150,7 @@ export class Exchange implements AttemptHandler {
       const next = this.choice.next(snapshot);
       if (!next) return false;
       // A retry towards a backend that is failing already pays in advance.
-      this.#onCredit = next.failureStreak === 0;
+      this.#onCredit = !next.failing;
       if (!this.#onCredit) budget.spend(retries);
     }
     failed.stats.retries++;
@@ -210,6 +210,7 @@ export class Exchange implements AttemptHandler {
   #blame(upstream: Upstream): void {
     const { passiveHealth } = this.#pool.snapshot.config;
     upstream.failureStreak++;
+    upstream.failedAt = performance.now();
     if (passiveHealth && upstream.failureStreak % passiveHealth.failures === 0) {
       this.#pool.onFailing(upstream.backend);
     }

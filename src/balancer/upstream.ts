@@ -7,6 +7,9 @@ export interface PoolLoad {
   inFlight: number;
 }
 
+const FAILING_STREAK = 3;
+const FAILING_MS = 2000;
+
 /** The live state of one backend. It outlasts reloads, while `backend` is replaced. */
 export class Upstream {
   backend: Backend;
@@ -14,6 +17,8 @@ export class Upstream {
   load = 0;
   /** Attempts that have failed since the last one that did not. */
   failureStreak = 0;
+  /** When the last of them failed, by `performance.now()`. */
+  failedAt = 0;
   /** Opened on first use. */
   connections: ConnectionPool | undefined;
   readonly stats: UpstreamStats;
@@ -25,6 +30,11 @@ export class Upstream {
     this.backend = backend;
     this.pool = pool;
     this.stats = stats;
+  }
+
+  /** It has failed several times in a row, and just now. One failure, or old ones, say little of the next attempt. */
+  get failing(): boolean {
+    return this.failureStreak >= FAILING_STREAK && performance.now() - this.failedAt < FAILING_MS;
   }
 
   loadOf(key: string): number {

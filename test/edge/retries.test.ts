@@ -172,6 +172,19 @@ describe('bounds', () => {
     expect((await Promise.all(answers)).filter(({ status }) => status !== 200)).toEqual([]);
     await untilIdle(ringway);
   });
+
+  test('it covers them also when the stand-in failed its last request', async () => {
+    const gate = barrier();
+    const config = { boundedLoad: false, retries: { burst: 5 } };
+    const { bad, good, url, key } = await badOwner(config, gate.handler);
+    await good.stop();
+    const answers = Array.from({ length: 50 }, () => sendKey(`${url}/hold`, key));
+    await until(() => gate.held() === 50);
+    await sendKey(url, ringOf([bad, good]).keyFor('good'));
+    await good.start();
+    await bad.stop();
+    expect((await Promise.all(answers)).filter(({ status }) => status !== 200)).toEqual([]);
+  });
 });
 
 test('a backend process killed under load costs no GET', async () => {
