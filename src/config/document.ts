@@ -1,7 +1,7 @@
-import { isAlias, isMap, isScalar, type ParsedNode, type Scalar, type YAMLMap } from 'yaml';
-import { findName } from './names.js';
+import { isAlias, isMap, isScalar, isSeq, type ParsedNode, type Scalar, type YAMLMap } from 'yaml';
+import { findName, fold } from './names.js';
 import { Mistake, type Path } from './problem.js';
-import { type Flaw, MAX_DEPTH, parseSyntax, TOO_DEEP } from './syntax.js';
+import { type Flaw, HASH_COMMENTS, IPV6_NEEDS_QUOTES, MAX_DEPTH, parseSyntax, TOO_DEEP } from './syntax.js';
 import { isMapping, type Mapping, MERGED } from './validate.js';
 import { type Environment, expand } from './variables.js';
 
@@ -16,6 +16,8 @@ interface Item {
   children?: Map<string | number, Item>;
   /** It came from the environment, so errors must not quote it. */
   expanded?: boolean;
+  /** Nothing was written, or only a comment. */
+  blank?: boolean;
 }
 
 /** A config file as plain data, with anchors, merge keys and variables resolved, that knows its positions. */
@@ -35,6 +37,7 @@ export class ConfigDocument {
     if (flaws.length > 0) return;
     try {
       this.root = this.#convert(root, 0, 0);
+      this.#refuseBlankToken();
     } catch (error) {
       if (!(error instanceof Mistake)) throw error;
       flaws.push({ offset: this.#offset, message: error.message });
@@ -55,6 +58,16 @@ export class ConfigDocument {
     return { offset, expanded: item.expanded ?? false };
   }
 
+  /** `token: #abc` is a comment to YAML, and would leave the API open. */
+  #refuseBlankToken(): void {
+    const child = (item: Item | undefined, name: string): Item | undefined =>
+      [...(item?.children ?? [])].find(([written]) => fold(String(written)) === name)?.[1];
+    const token = child(child(this.root, 'admin'), 'token');
+    if (!token?.blank) return;
+    const message = 'admin.token: is empty; leave it out, or quote a token that starts with #';
+    this.flaws.push({ offset: token.nameOffset ?? token.offset, message });
+  }
+
   #convert(node: ParsedNode | null, near: number, depth: number): Item {
     const offset = node?.range[0] ?? near;
     const before = this.#size;
@@ -69,7 +82,7 @@ export class ConfigDocument {
     }
     this.#count(1);
     let item: Item;
-    if (node === null) item = { value: null, offset };
+    if (node === null) item = { value: null, offset, blank: true };
     else if (isScalar(node)) item = this.#scalar(node, offset);
     else if (isMap(node)) item = this.#mapping(node, offset, depth);
     else {
@@ -93,7 +106,7 @@ export class ConfigDocument {
       // `token: &abc` would otherwise be no token at all.
       if (node.anchor && text === '')
         this.flaws.push({ offset, message: 'a value that starts with & needs quotes' });
-      return { value: null, offset };
+      return { value: null, offset, blank: text === '' && !node.anchor };
     }
     // Long values count for more, so that aliases cannot multiply them without bound.
     this.#count(text.length >> 7);
@@ -112,6 +125,12 @@ export class ConfigDocument {
     const sources: Item[] = [];
     for (const { key, value } of node.items) {
       const nameOffset = key?.range[0] ?? offset;
+      this.#offset = nameOffset;
+      // Both are valid YAML, as names, and would only lead to misleading messages further on.
+      if (isScalar(key) && key.type === 'PLAIN' && /^\/[/*]/.test(key.source ?? ''))
+        throw new Mistake(HASH_COMMENTS);
+      if (isSeq(key) && /^[\da-f]*:[\da-f]*:/i.test(String(key.items[0])))
+        throw new Mistake(IPV6_NEEDS_QUOTES);
       const item = this.#convert(value, nameOffset, depth + 1);
       const name = isScalar(key) ? (key.source ?? '') : undefined;
       if (name === undefined) {

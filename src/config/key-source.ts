@@ -5,6 +5,7 @@ import type { KeySource } from './resolved.js';
 import { textOf } from './values.js';
 
 const TYPES = ['header', 'cookie', 'query', 'path', 'uri', 'host', 'ip'] as const;
+const NEEDS_LIST = 'several key sources need a list, which gives their order';
 
 /** `ip`, `header:x-user-id` or `{ header: x-user-id }`. */
 export function parseKeySource(value: unknown): KeySource {
@@ -23,6 +24,9 @@ export function parseKeySource(value: unknown): KeySource {
   if (argument === '') throw new Mistake(`${type} needs a name, as in ${type}:user`);
   if (type === 'query') {
     if (/[\p{Cc}\p{Cs}&=#]/u.test(argument)) throw new Mistake('a query name must not hold &, = or #');
+    if (/,\s/.test(argument) || TYPES.some((other) => new RegExp(`,${other}(:|$)`, 'i').test(argument))) {
+      throw new Mistake(NEEDS_LIST);
+    }
     return { type, name: argument };
   }
   return { type, name: parseToken(type === 'header' ? argument.toLowerCase() : argument) };
@@ -34,7 +38,7 @@ function split(value: unknown): [string, string] {
     return [word.trim(), textOf(rest.join(':'))];
   }
   const [entry, ...others] = typeof value === 'object' && value !== null ? Object.entries(value) : [];
-  if (others.length > 0) throw new Mistake('several key sources need a list, which gives their order');
+  if (others.length > 0) throw new Mistake(NEEDS_LIST);
   const argument = entry?.[1] ?? '';
   if (!entry || typeof argument !== 'string')
     throw new Mistake('expected a key source such as header:x-user-id');

@@ -8,6 +8,8 @@ export interface Flaw {
 
 export const MAX_DEPTH = 32;
 export const TOO_DEEP = `nested too deeply: the limit is ${MAX_DEPTH} levels`;
+export const IPV6_NEEDS_QUOTES = 'an IPv6 address in brackets needs quotes here';
+export const HASH_COMMENTS = 'a comment starts with #';
 const MAX_LEXEMES = 500_000;
 const TOO_MANY = `too many values: the limit is ${MAX_LEXEMES} words, spaces and signs`;
 const TAB = 'a tab is used for indentation; YAML needs spaces';
@@ -60,9 +62,9 @@ function explain(error: YAMLError, text: string, lineStart: number): string {
   if (/^ *\t/.test(line) && !JSON_START.test(text)) return TAB;
   if (text.startsWith('${', error.pos[0] - 1))
     return 'inside [ ] or { }, a value with a variable needs quotes';
-  if (/\[[\da-f]*:[\da-f]*:[\da-f:.]*\]/i.test(line)) return 'an IPv6 address in brackets needs quotes here';
+  if (/\[[\da-f]*:[\da-f]*:[\da-f:.]*\]/i.test(line)) return IPV6_NEEDS_QUOTES;
   if (/(^ *|[:-])\u00A0/.test(line)) return 'a no-break space stands where YAML needs a plain space';
-  if (/^\s*\/[/*]/.test(line)) return 'a comment starts with #';
+  if (/^\s*\/[/*]/.test(line)) return HASH_COMMENTS;
   if (line.startsWith('```')) return 'a Markdown fence is not YAML; remove this line';
   return MESSAGES[error.code] ?? error.message.replace(/^./, (first) => first.toLowerCase());
 }

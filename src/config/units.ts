@@ -33,6 +33,7 @@ export function parseDuration(text: string): number {
   let total = 0;
   let length = 0;
   for (const [part, amount, name = ''] of text.matchAll(DURATION_PART)) {
+    if (name === 'M') throw new Mistake('M could mean months; write m for minutes, or d for days');
     const unit = TIME_UNITS.find(([pattern]) => pattern.test(name));
     if (!unit) break;
     total += Number(amount) * unit[1];

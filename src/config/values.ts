@@ -57,7 +57,13 @@ export function text<Out>(parse: (text: string) => Out): Value<Out> {
 }
 
 export function secret(parse: (text: string) => string): Value<string> {
-  return value({ type: 'string' }, (input) => parse(filledTextOf(input)), true);
+  const read = (input: unknown): string => {
+    const text = filledTextOf(input);
+    // Taken as it stands, the variable's name would be the secret.
+    if (/^\$[A-Z_][A-Z\d_]*$/.test(text)) throw new Mistake(`a variable needs braces: write \${NAME}`);
+    return parse(text);
+  };
+  return value({ type: 'string' }, read, true);
 }
 
 export function numberOrText<Out>(parse: (text: string) => Out): Value<Out, number | string> {

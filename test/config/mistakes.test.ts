@@ -173,3 +173,15 @@ describe('limits', () => {
     expect(problems.at(-1)).toMatch(/further problems are not shown$/);
   });
 });
+
+it.each([
+  [`admin: {token: $ADMIN_TOKEN}${UPSTREAMS}`, 'a variable needs braces'],
+  [`sticky: {secret: $A_LONG_NAME_FOR_A_SECRET}${UPSTREAMS}`, 'a variable needs braces'],
+  [`admin:\n  token: #s3cret${UPSTREAMS}`, 'f:2:3: admin.token: is empty'],
+  [`hash:\n  key: query:t, ip${UPSTREAMS}`, 'need a list'],
+  [`slowStart: 1M${UPSTREAMS}`, 'could mean months'],
+  ['upstreams: [[::1]:3000]', 'IPv6 address in brackets needs quotes'],
+  ['{\n  // ours\n  "upstreams": ["a:1"]\n}', 'f:2:3: a comment starts with #'],
+])('%j is not read as something that was not meant', (text, cause) => {
+  expect(problemsOf(text)).toEqual([expect.stringContaining(cause)]);
+});
