@@ -2,7 +2,7 @@ import { parse } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
 import { authorize } from './auth.js';
 import type { Control } from './control.js';
-import { Refusal } from './refusal.js';
+import { Refusal, requireStarted } from './refusal.js';
 import { type PoolView, poolView, reloadView, statusView, type UpstreamView } from './views.js';
 
 type InPool = { Params: { pool: string } };
@@ -13,7 +13,10 @@ const MAX_REPLICAS = 100;
 
 /** The routes under /api/v1. `api` must be a scope of its own, as all in it is put behind the token. */
 export function addApi(api: FastifyInstance, control: Control): void {
-  api.addHook('onRequest', async (request) => authorize(request, control.token()));
+  api.addHook('onRequest', async (request) => {
+    authorize(request, control.token());
+    requireStarted(control);
+  });
 
   api.get('/status', async () => statusView(await control.report(), control.ready()));
   api.get('/pools', async () => ({ pools: (await control.report()).pools.map(poolView) }));
@@ -29,8 +32,9 @@ export function addApi(api: FastifyInstance, control: Control): void {
   for (const action of ['drain', 'resume']) {
     api.post<OnUpstream>(`/pools/:pool/upstreams/:id/${action}`, async ({ params }) => {
       const drain = action === 'drain';
-      await control.setDrain(params.pool, params.id, drain);
+      const done = await control.setDrain(params.pool, params.id, drain);
       const upstream = await findUpstream(control, params);
+      if (!done) throw new Refusal(409, 'this upstream is still starting; try again after its first probe');
       if (!drain && upstream.drainedBy === 'config') {
         throw new Refusal(409, 'the config has "drain: true" for this upstream; change it there');
       }

@@ -48,11 +48,13 @@ export interface Location {
 export interface Control {
   /** Read for each request, as a reload can change it. */
   token(): string | undefined;
+  /** False until the first look-ups and probes have ended. Before that there is nothing to report. */
+  started(): boolean;
   ready(): boolean;
   report(): Promise<Report>;
   /** `key` is a byte string. Undefined for an unknown pool. */
   locate(pool: string, key: string, replicas: number): Promise<Location | undefined>;
   reload(): Promise<ReloadResult>;
-  /** False for an unknown pool or backend. */
+  /** False for an unknown pool or backend, and for a backend that has yet to join. */
   setDrain(pool: string, id: string, drain: boolean): Promise<boolean>;
 }

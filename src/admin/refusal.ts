@@ -1,3 +1,5 @@
+import type { Control } from './control.js';
+
 /** A request that the admin listener turns down, with a message that is safe to send. */
 export class Refusal extends Error {
   readonly statusCode: number;
@@ -6,4 +8,8 @@ export class Refusal extends Error {
     super(message);
     this.statusCode = statusCode;
   }
+}
+
+export function requireStarted(control: Control): void {
+  if (!control.started()) throw new Refusal(503, 'Ringway is still starting');
 }

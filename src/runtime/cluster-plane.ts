@@ -1,5 +1,6 @@
 import type { AddressInfo } from 'node:net';
 import type { Location, Report } from '../admin/control.js';
+import { Refusal } from '../admin/refusal.js';
 import type { Backend } from '../balancer/backend.js';
 import type { Log } from '../telemetry/log.js';
 import type { DataPlane, OnFailing, View } from './data-plane.js';
@@ -28,6 +29,8 @@ export class ClusterPlane implements DataPlane {
   readonly #workers = new Map<WorkerLink, 'loading' | 'informed' | 'listening'>();
   readonly #replacements = new Set<NodeJS.Timeout>();
   readonly #lastShares = new Map<string, Record<string, number>>();
+  /** The pools whose last shares are of the present view, and so not worth a long wait. */
+  readonly #measured = new Set<string>();
   #view: View | undefined;
   /** The port that all workers share, once it is settled. */
   #port: number | undefined;
@@ -59,6 +62,7 @@ export class ClusterPlane implements DataPlane {
         orTimeout(worker.call('apply', this.#workerView()), worker.stalled ? 0 : APPLY_MS).catch(unlessGone),
       ),
     );
+    this.#measured.clear();
     this.#inherited = within(this.#inherited, view.backends);
     for (const pool of this.#lastShares.keys()) {
       if (!Object.hasOwn(view.backends, pool)) this.#lastShares.delete(pool);
@@ -103,13 +107,17 @@ export class ClusterPlane implements DataPlane {
 
   async locate(pool: string, key: string, replicas: number): Promise<Location | undefined> {
     const answer = await this.#askAny(async (worker) => [await worker.call('locate', pool, key, replicas)]);
-    if (!answer) throw new Error('no worker answered');
+    if (!answer) throw new Refusal(503, 'no worker answered');
     return answer[0];
   }
 
   async shares(pool: string): Promise<Record<string, number>> {
-    const shares = await this.#askAny((worker) => worker.call('shares', pool));
-    if (shares) this.#lastShares.set(pool, shares);
+    const wait = this.#measured.has(pool) ? TOTALS_MS : QUESTION_MS;
+    const shares = await this.#askAny((worker) => worker.call('shares', pool), wait);
+    if (shares) {
+      this.#lastShares.set(pool, shares);
+      this.#measured.add(pool);
+    }
     return this.#lastShares.get(pool) ?? {};
   }
 
@@ -136,9 +144,9 @@ export class ClusterPlane implements DataPlane {
   }
 
   /** The first answer, or undefined when none comes in time. */
-  #askAny<T>(ask: (worker: WorkerLink) => Promise<T>): Promise<T | undefined> {
+  #askAny<T>(ask: (worker: WorkerLink) => Promise<T>, ms = QUESTION_MS): Promise<T | undefined> {
     const listening = this.#responsive().filter((worker) => this.#workers.get(worker) === 'listening');
-    return orTimeout(Promise.any(listening.map(ask)), QUESTION_MS).catch(() => undefined);
+    return orTimeout(Promise.any(listening.map(ask)), ms).catch(() => undefined);
   }
 
   #workerView(): View {

@@ -11,14 +11,15 @@ import { Turns } from './turns.js';
 
 export type ReloadTrigger = 'file' | 'signal' | 'api';
 
+export type Phase = 'starting' | 'serving' | 'stopping';
+
 export interface ControlParts {
   readonly config: Config;
   readonly plane: DataPlane;
   readonly log: Log;
   /** Reads the config afresh. */
   load(): Promise<Config>;
-  /** Whether the traffic listener is open and no shutdown has begun. */
-  serving(): boolean;
+  phase(): Phase;
 }
 
 /** Decides what the data plane serves. It runs once, however many workers there are. */
@@ -58,8 +59,12 @@ export class ControlPlane implements Control {
     return this.#config.admin.token;
   }
 
+  started(): boolean {
+    return this.#parts.phase() !== 'starting';
+  }
+
   ready(): boolean {
-    return this.#parts.serving() && this.#plane.workers().running > 0;
+    return this.#parts.phase() === 'serving' && this.#plane.workers().running > 0;
   }
 
   reload(trigger: ReloadTrigger = 'api'): Promise<ReloadResult> {

@@ -4,7 +4,7 @@ import { startAdmin } from '../admin/server.js';
 import type { Config } from '../config/schema.js';
 import { createLog } from '../telemetry/log.js';
 import { ClusterPlane } from './cluster-plane.js';
-import { ControlPlane } from './control-plane.js';
+import { ControlPlane, type Phase } from './control-plane.js';
 import { usableCpus } from './cpu-quota.js';
 import type { DataPlane, OnFailing } from './data-plane.js';
 import { orTimeout } from './deadline.js';
@@ -16,6 +16,8 @@ const LAST_WORDS_MS = 1000;
 
 /** A config file, or a config that never changes. */
 export interface ConfigSource {
+  /** Absent for flags and variables. */
+  readonly path?: string;
   load(): Promise<Config>;
   watch?(onChange: () => void): void;
   close?(): void;
@@ -34,12 +36,12 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
   const config = await source.load();
   const log = createLog(config.log);
   const workers = config.workers === 'auto' ? usableCpus() : config.workers;
-  let serving = false;
+  let phase: Phase = 'starting';
 
   const onFailing: OnFailing = (pool, backend) => control.reportFailing(pool, backend);
   const plane: DataPlane =
     workers === 1 ? new LocalPlane(log, onFailing) : new ClusterPlane(workers, log, onFailing);
-  const control = new ControlPlane({ config, plane, log, load: () => source.load(), serving: () => serving });
+  const control = new ControlPlane({ config, plane, log, load: () => source.load(), phase: () => phase });
   let admin: Awaited<ReturnType<typeof startAdmin>> | undefined;
 
   const close = async (timeout: number): Promise<void> => {
@@ -51,10 +53,11 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
 
   let address: AddressInfo;
   try {
-    await control.start();
+    // First, so that a liveness probe is answered however long DNS and the backends take.
     admin = await startAdmin(config.admin.listen, control, log.logger).catch((error) => {
       throw listenError('admin.listen', config.admin.listen, error);
     });
+    await control.start();
     address = await plane.listen().catch((error) => {
       throw listenError('listen', config.listen, error);
     });
@@ -64,7 +67,7 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
     throw error;
   }
 
-  serving = true;
+  phase = 'serving';
   source.watch?.(() => void control.reload('file'));
   log.logger.info(
     {
@@ -72,6 +75,7 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
       admin: hostPort(admin.address.address, admin.address.port),
       tls: config.tls !== undefined,
       workers,
+      config: source.path ?? null,
     },
     'ready',
   );
@@ -81,7 +85,7 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
     adminAddress: admin.address,
     reload: () => void control.reload('signal'),
     async stop(signal) {
-      serving = false;
+      phase = 'stopping';
       const { delay, timeout } = control.config.shutdown;
       log.logger.info({ signal, delay, timeout }, 'shutting down');
       if (delay > 0) await sleep(delay);

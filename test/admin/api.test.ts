@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { holdingBackend } from '../runtime/helpers.js';
 import { startBackend, startBackends } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { type Ringway, startRingway, until } from '../support/ringway.js';
@@ -153,4 +154,16 @@ test('a bad request is told its cause', async () => {
       body: { error: expect.stringContaining(error) },
     });
   }
+});
+
+test('a backend that is still starting refuses a drain', async () => {
+  const { ringway, config } = await start({ healthCheck: { path: '/hold', interval: '5m', timeout: '1m' } });
+  const late = await holdingBackend('late');
+  const reloaded = ringway.reload({ ...config, upstreams: [...config.upstreams, late.upstream] });
+  await until(() => late.held.length > 0);
+  const drain = () => call(ringway, 'POST', `${POOL}/upstreams/late/drain`);
+  expect(await drain()).toMatchObject({ status: 409, body: { error: expect.stringContaining('starting') } });
+  late.held[0]?.end();
+  await reloaded;
+  expect(await drain()).toMatchObject({ status: 200, body: { draining: true } });
 });

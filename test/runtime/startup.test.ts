@@ -3,6 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
+import { tryPort } from '../../src/runtime/ports.js';
 import { startBackend, startBackends } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { configText, runCli, spawnCli, startRingway, tempDir, until } from '../support/ringway.js';
@@ -166,4 +167,21 @@ test('backends in both a file and the environment or flags are refused', async (
       stderr: expect.stringContaining('cannot go with RINGWAY_CONFIG'),
     },
   );
+});
+
+test('while the first probes run, it is alive but not ready', async () => {
+  const backend = await holdingBackend('a');
+  const listen = `127.0.0.1:${await tryPort({ host: '127.0.0.1', port: 0 })}`;
+  const healthCheck = { path: '/hold', interval: '5m', timeout: '1m' };
+  spawnCli(['serve', '--config', configFile(over([backend], { admin: { listen }, healthCheck }))]);
+  await once(backend.server, 'request');
+  const statuses = () =>
+    Promise.all(
+      ['healthz', 'readyz', 'metrics', 'api/v1/status'].map(
+        async (path) => (await send(`http://${listen}/${path}`)).status,
+      ),
+    );
+  expect(await statuses()).toEqual([200, 503, 503, 503]);
+  backend.held[0]?.end();
+  await until(async () => (await statuses()).every((status) => status === 200));
 });

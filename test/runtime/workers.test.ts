@@ -150,3 +150,12 @@ test('workers exit when the primary is killed', async () => {
   expect(await ringway.exited).toBeNull();
   await expect(send(ringway.url)).rejects.toThrow('ECONNREFUSED');
 });
+
+test('with every worker silent, a scrape keeps the last shares and locate answers 503', async () => {
+  const ringway = await startRingway(over(await startBackends(1), { workers: 2 }));
+  await until(async () => (await ringway.metric('ringway_upstream_ring_share')) === 1);
+  for (const pid of workerPids(ringway)) suspend(pid);
+  expect(await ringway.metric('ringway_upstream_ring_share')).toBe(1);
+  expect((await api(ringway, 'GET', 'pools/default/locate?key=a')).status).toBe(503);
+  expect(ringway.logs.map(({ msg }) => msg)).not.toContain('admin request failed');
+});
