@@ -1,7 +1,9 @@
+import type { Socket } from 'node:net';
 import { type Duplex, Readable } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { Choice } from './choice.js';
 import { type Connection, ConnectionPool } from './connection-pool.js';
+import { readBeforeFailing } from './early-answer.js';
 import { BalancerError, classify, type FailureCode, isCallersFault, isLocalShortage } from './errors.js';
 import type { AttemptHandler, ResponseHandler } from './handler.js';
 import { handoffFields, isIdempotent, type Outgoing } from './outgoing.js';
@@ -10,6 +12,10 @@ import type { PoolState } from './pool-state.js';
 import { sendRare } from './rare-request.js';
 import { RequestBody } from './request-body.js';
 import type { Upstream } from './upstream.js';
+
+/** How long a head waits for the first byte of its body, to share a kept connection with it. */
+const HEAD_WAIT_MS = 250;
+const BODY_IS_LATE = new Error('the request body is late');
 
 /**
  * One request from its first attempt to its end, which the handler hears of exactly once. It holds
@@ -26,13 +32,15 @@ export class Exchange implements AttemptHandler {
   /** The handler has seen a response, if only an interim one, so there is no going back. */
   #answered = false;
   #staleRetried = false;
-  /** How many of the fields are the same for every attempt. */
-  #fieldCount = 0;
+  /** How many of the fields are the same for every attempt; -1 before the first. */
+  #fieldCount = -1;
   // The current attempt.
   #holding: Upstream | undefined;
   #connection: Connection | undefined;
-  /** Set once the request is being written. */
+  /** Set once the attempt has a connection. */
   #abortAttempt: ((error: Error) => void) | undefined;
+  #headTimer: NodeJS.Timeout | undefined;
+  #bodyIsLate = false;
   /** It is a retry that the budget is owed for if it fails. */
   #onCredit = false;
 
@@ -74,6 +82,7 @@ export class Exchange implements AttemptHandler {
     }
     this.#abortAttempt = abort;
     this.#connection?.batchWrites();
+    if (this.#body && this.#connection) this.#beginUpload(this.#body, abort);
   }
 
   onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string): boolean {
@@ -122,15 +131,38 @@ export class Exchange implements AttemptHandler {
       return;
     }
     const upstream = this.#holding as Upstream;
-    const sent = this.#abortAttempt !== undefined;
-    const code = classify(error, sent);
-    const stale = code === 'RINGWAY_BROKEN' && !this.#answered && this.#connection?.used === true;
+    if (error === BODY_IS_LATE) {
+      this.#sendHeadFirst();
+      return;
+    }
+    const connected = this.#abortAttempt !== undefined;
+    // undici writes a head only with the first byte of its body.
+    const sent = connected && !(this.#connection && this.#body?.started === false);
+    const code = classify(error, connected);
+    const broken = code === 'RINGWAY_BROKEN';
+    const stale = broken && !this.#answered && (!sent || this.#connection?.used === true);
+    // A backend may hang up on an upload that is too large or too slow, which is the client's doing.
+    const excused = stale || (broken && this.#body?.ended === false) || isLocalShortage(error);
     const repeatable =
       !this.#answered && (!sent || isIdempotent(this.#request)) && this.#body?.intact !== false;
     this.#release();
     if (!stale) upstream.stats.failures++;
-    if (!stale && !isLocalShortage(error)) this.#blame(upstream);
+    if (!excused) this.#blame(upstream);
     if (!repeatable || !this.#retry(upstream, stale)) this.#giveUp(error, code);
+  }
+
+  #beginUpload(body: RequestBody, abort: (error: Error) => void): void {
+    readBeforeFailing(this.#connection?.socket as Socket);
+    if (!this.#request.headFirst || body.started) return;
+    this.#headTimer = setTimeout(() => body.started || abort(BODY_IS_LATE), HEAD_WAIT_MS);
+  }
+
+  /** The client may be waiting for the response. Nothing was written, so this is still the same attempt. */
+  #sendHeadFirst(): void {
+    this.#bodyIsLate = true;
+    this.#release();
+    this.attempts--;
+    this.#send(true);
   }
 
   #retry(failed: Upstream, stale: boolean): boolean {
@@ -168,7 +200,7 @@ export class Exchange implements AttemptHandler {
     this.attempts++;
     upstream.connections ??= new ConnectionPool(upstream.backend, dialer);
     const { connections } = upstream;
-    const headers = this.attempts === 1 ? request.fields : request.fields.slice(0, this.#fieldCount);
+    const headers = this.#fieldCount === -1 ? request.fields : request.fields.slice(0, this.#fieldCount);
     this.#fieldCount = headers.length;
     headers.push('host', request.host ?? connections.authority);
     if (config.handoff && owner && owner !== upstream) headers.push(...handoffFields(owner, reason));
@@ -186,7 +218,8 @@ export class Exchange implements AttemptHandler {
       // The dialer sets the real name. Left out, undici would follow Host and reconnect when it changes.
       servername: 'backend',
     };
-    if (request.path === '*' || request.trailers) {
+    if (request.path === '*' || request.trailers || this.#bodyIsLate) {
+      this.#connection = undefined;
       sendRare(connections, options, request.trailers, this);
       return;
     }
@@ -223,6 +256,7 @@ export class Exchange implements AttemptHandler {
 
   #release(): void {
     this.#abortAttempt = undefined;
+    if (this.#headTimer) clearTimeout(this.#headTimer);
     if (!this.#holding) return;
     this.#holding.release(this.choice.key);
     this.#holding = undefined;

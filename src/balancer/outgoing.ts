@@ -16,6 +16,8 @@ export interface Outgoing extends KeyedRequest {
   /** A stream, or anything that undici can send more than once. */
   readonly body: unknown;
   readonly bodyLimits?: BodyLimits | undefined;
+  /** The head is sent ahead of a body that is late. */
+  readonly headFirst?: boolean | undefined;
   readonly trailers?: (() => [string, string][]) | undefined;
   readonly upgrade: string | undefined;
   /** The client spoke HTTPS. */

@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import { errors } from 'undici';
 import { type ConnectionPool, MAX_RESPONSE_HEADER_BYTES } from './connection-pool.js';
+import { readBeforeFailing } from './early-answer.js';
 import { fieldValue } from './fields.js';
 import type { AttemptHandler } from './handler.js';
 
@@ -19,8 +20,8 @@ const toBuffers = (fields: readonly string[]): Buffer[] =>
   fields.map((field) => Buffer.from(field, 'latin1'));
 
 /**
- * Sends what undici cannot, `OPTIONS *` and a body with trailers, through Node's own client on a
- * connection of its own.
+ * Sends what undici cannot, `OPTIONS *`, a body with trailers and a head ahead of its body, through
+ * Node's own client on a connection of its own.
  */
 export function sendRare(
   pool: ConnectionPool,
@@ -64,6 +65,7 @@ export function sendRare(
       maxHeaderSize: MAX_RESPONSE_HEADER_BYTES,
     });
     outgoing.on('error', fail).on('response', receive);
+    outgoing.on('upgrade', () => fail(new errors.SocketError('bad upgrade')));
     outgoing.on('information', ({ statusCode, rawHeaders, statusMessage }) => {
       if (statusCode !== 100) handler.onHeaders(statusCode, toBuffers(rawHeaders), () => {}, statusMessage);
     });
@@ -73,6 +75,9 @@ export function sendRare(
       outgoing.end(body ?? undefined);
       return;
     }
+    readBeforeFailing(socket);
+    // Not flushHeaders(), which would send Latin-1 bytes as UTF-8.
+    outgoing.write('', 'latin1');
     body.pipe(outgoing, { end: false });
     // While the backend keeps the upload waiting, the wait is its own.
     body.on('pause', () => answered || socket.setTimeout(options.headersTimeout));

@@ -47,6 +47,15 @@ export class RequestBody {
     return this.#kept !== undefined;
   }
 
+  /** Its first byte, or its end, has been read. */
+  get started(): boolean {
+    return this.#bytes > 0 || this.#ended;
+  }
+
+  get ended(): boolean {
+    return this.#ended;
+  }
+
   /** The body from its first byte. The source is not read before the attempt has a connection. */
   open(): Readable {
     this.#pause();

@@ -29,6 +29,7 @@ export function toOutgoing(
     host: requestRules.fixedHost ?? (config.headers.host === 'client' ? inbound.host : undefined),
     body: bodyLength === 0 ? null : bodyOf(request, bodyLength),
     bodyLimits: site.limits,
+    headFirst: true,
     trailers: hasTrailers ? () => requestRules.trailers(request.rawTrailers) : undefined,
     upgrade: arrival.upgrade,
     https: forwarded.https,
