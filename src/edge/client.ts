@@ -1,3 +1,4 @@
+import type { ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import { plainAddress, type TrustedProxies } from './client-address.js';
 import type { Refusal } from './inbound.js';
@@ -7,6 +8,8 @@ export interface Attendant {
   clientLeft(): void;
   /** The client sent something that is not HTTP. */
   clientErred(refusal: Refusal): void;
+  /** Called now and then while its HTTP/2 stream is open. */
+  watchUnsent(): void;
 }
 
 /** One client connection: what is worked out once for all its requests, and what it is busy with. */
@@ -21,6 +24,8 @@ export class Client {
   tunnelled = false;
   /** It has had its last answer, so whatever else it sends is ignored. */
   refused = false;
+  /** How long the end of its last HTTP/1 response may stay unread; 0 for ever. */
+  idleMs = 0;
   #judgedBy: TrustedProxies | undefined;
   #trusted = false;
 
@@ -36,5 +41,18 @@ export class Client {
       this.#trusted = proxies.has(this.address);
     }
     return this.#trusted;
+  }
+}
+
+export class Http2Client extends Client {
+  readonly session: ServerHttp2Session;
+  /** Who serves each open stream. */
+  readonly streams: Set<Attendant> = new Set();
+  /** When it was first seen to have said goodbye and to have no stream left. */
+  spentAt: number | undefined;
+
+  constructor(socket: Socket, session: ServerHttp2Session) {
+    super(socket, true);
+    this.session = session;
   }
 }

@@ -1,20 +1,28 @@
 import type { ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
-import { Client } from './client.js';
+import { Client, Http2Client } from './client.js';
 
 /** At shutdown, a connection counts as idle once it has been silent for this long. */
 const SWEEP_MS = 50;
 /** How long closed tunnels get to send what they still hold. */
 const TUNNEL_GRACE_MS = 500;
+/** How often connections are checked for clients that hold them to no purpose. */
+const PATROL_MS = 250;
+/** At shutdown, how long an HTTP/2 client with no stream left gets to close its side. */
+const GOODBYE_MS = 1000;
 
 /** Every open client connection, so that they can be counted and, at shutdown, drained. */
 export class Clients {
   closing = false;
+  /** `limits.keepAlive`. */
+  keepAliveMs = 0;
   /** TCP sockets, also those still in a TLS handshake. */
   readonly #sockets = new Set<Socket>();
   readonly #http1 = new Map<object, Client>();
-  readonly #http2 = new Map<ServerHttp2Session, Client>();
+  readonly #http2 = new Map<ServerHttp2Session, Http2Client>();
+  /** One timer for all spares each request its own. */
+  readonly #patrol = setInterval(() => this.#check(), PATROL_MS).unref();
 
   get count(): number {
     return this.#sockets.size;
@@ -36,9 +44,9 @@ export class Clients {
     return client;
   }
 
-  addHttp2(session: ServerHttp2Session): void {
-    this.#http2.set(session, new Client(session.socket, true));
-    session.on('close', () => this.#http2.delete(session));
+  addHttp2(socket: Socket, session: ServerHttp2Session): void {
+    this.#http2.set(session, new Http2Client(socket, session));
+    socket.on('close', () => this.#http2.delete(session));
     if (this.closing) session.close();
   }
 
@@ -46,7 +54,7 @@ export class Clients {
     return this.#http1.get(socket);
   }
 
-  ofSession(session: object | undefined): Client | undefined {
+  ofSession(session: object | undefined): Http2Client | undefined {
     return this.#http2.get(session as ServerHttp2Session);
   }
 
@@ -66,6 +74,24 @@ export class Clients {
     while (this.#http1.size > 0 && performance.now() < grace) await setTimeout(SWEEP_MS / 5);
     for (const session of this.#http2.keys()) session.destroy(new Error('shutting down'));
     for (const socket of this.#sockets) socket.destroy();
+    clearInterval(this.#patrol);
+  }
+
+  #check(): void {
+    for (const { socket, serving, tunnelled, idleMs } of this.#http1.values()) {
+      // Node's server closes a socket that times out, and sets its own timeout once the response is sent.
+      if (!serving && !tunnelled && socket.writableLength > 0 && !socket.timeout) socket.setTimeout(idleMs);
+    }
+    const now = performance.now();
+    const patience = this.closing ? GOODBYE_MS : Math.max(this.keepAliveMs, GOODBYE_MS);
+    for (const client of this.#http2.values()) {
+      const { session, streams } = client;
+      for (const attendant of streams) attendant.watchUnsent();
+      if (streams.size > 0 || !(session.closed || session.destroyed)) continue;
+      // Node would wait for ever for the peer to close. Closing at once could cut what is still on its way.
+      client.spentAt ??= now;
+      if (now - client.spentAt >= patience) client.socket.destroy();
+    }
   }
 
   /** Returns how many connections, tunnels aside, are still open. */

@@ -58,10 +58,13 @@ export class Http1Reply implements Reply {
     return this.#response.write(chunk);
   }
 
-  onceDrained(resume: () => void, idleMs: number): void {
+  limitIdle(idleMs: number): void {
     const { socket } = this.#response;
     // Node's server closes a socket that times out, and sets its own timeout again after the response.
     if (socket && socket.timeout !== idleMs) socket.setTimeout(idleMs);
+  }
+
+  onceDrained(resume: () => void): void {
     this.#response.once('drain', resume);
   }
 

@@ -36,7 +36,8 @@ export class Http2Reply implements Reply {
   }
 
   head(status: number, _reason: string, { fields, length, trailer }: ResponseHead): void {
-    if (length !== undefined && status !== 204) fields.push('content-length', length);
+    // Node sends no body with these, and a client resets a stream that falls short of its length.
+    if (length !== undefined && status !== 204 && status !== 205) fields.push('content-length', length);
     if (trailer) fields.push('trailer', trailer);
     this.#response.writeHead(status, toObject(fields));
   }
@@ -48,11 +49,14 @@ export class Http2Reply implements Reply {
     return this.#response.write(chunk);
   }
 
-  onceDrained(resume: () => void, idleMs: number): void {
+  limitIdle(idleMs: number): void {
     const { stream } = this.#response;
     if (idleMs > 0 && !this.#timed)
       stream.setTimeout(idleMs, () => stream.destroy(new Error('the stream is idle')));
     this.#timed = true;
+  }
+
+  onceDrained(resume: () => void): void {
     this.#response.once('drain', resume);
   }
 

@@ -109,6 +109,10 @@ export class Relay implements ResponseHandler, Attendant {
     this.#exchange?.abort(CLIENT_LEFT);
   }
 
+  watchUnsent(): void {
+    if (this.#done) this.#arrival.reply.limitIdle(this.#idleMs());
+  }
+
   onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string, pin?: string): boolean {
     const { responseRules } = this.#lane as Lane;
     const { reply } = this.#arrival;
@@ -143,7 +147,8 @@ export class Relay implements ResponseHandler, Attendant {
       return true;
     }
     if (reply.write(chunk)) return true;
-    reply.onceDrained(this.#resume as () => void, (this.#lane as Lane).config.timeouts.idle);
+    reply.limitIdle(this.#idleMs());
+    reply.onceDrained(this.#resume as () => void);
     return false;
   }
 
@@ -231,6 +236,10 @@ export class Relay implements ResponseHandler, Attendant {
     return client.refused || (this.#site.lifecycle.closing && client.queued === 0);
   }
 
+  #idleMs(): number {
+    return this.#lane?.config.timeouts.idle ?? this.#site.limits.keepAlive;
+  }
+
   #upstreamId(): string | undefined {
     return this.#exchange?.choice.upstream?.backend.id;
   }
@@ -239,6 +248,7 @@ export class Relay implements ResponseHandler, Attendant {
     this.#done = true;
     const { client } = this.#arrival;
     if (client.serving === this) client.serving = undefined;
+    client.idleMs = this.#idleMs();
     const ms = performance.now() - this.#startedAt;
     const lane = this.#lane;
     const choice = this.#exchange?.choice;

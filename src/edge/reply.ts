@@ -9,8 +9,9 @@ export interface Reply {
   head(status: number, reason: string, head: ResponseHead, last: boolean): void;
   flush(): void;
   write(chunk: Buffer): boolean;
-  /** A client that reads nothing for `idleMs` (0: for ever) is cut off. */
-  onceDrained(resume: () => void, idleMs: number): void;
+  /** From now on, a client that reads nothing for `idleMs` (0: for ever) is cut off. */
+  limitIdle(idleMs: number): void;
+  onceDrained(resume: () => void): void;
   /** `last` closes an HTTP/1 connection after it. Trailers that cannot be sent cut the response. */
   end(chunk: Buffer | undefined, trailers: readonly string[] | undefined, last: boolean): void;
   /** Breaks the response off so that it cannot be taken for a whole one. */

@@ -211,3 +211,10 @@ test('request trailers arrive', async () => {
   stream.on('wantTrailers', () => stream.sendTrailers({ 'x-sum': 'abc' }));
   expect(await text(stream.end('hello'))).toBe('abc');
 });
+
+test('a 205 that states a length arrives', async () => {
+  const backend = await startRawBackend(`${head('HTTP/1.1 205 Reset Content', 'Content-Length: 2')}ok`);
+  const { session } = await open([backend]);
+  const { status, headers, text } = await call(session);
+  expect([status, headers['content-length'], text]).toEqual([205, undefined, '']);
+});
