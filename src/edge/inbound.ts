@@ -88,6 +88,8 @@ export class Inbound {
         this.bodyLength = UNKNOWN_LENGTH;
       } else if (isNamed(name, 'trailer')) {
         this.announcesTrailers = true;
+      } else if (isNamed(name, 'expect') && !legacy && !/\b100-continue\b/i.test(value)) {
+        return refusal(417, 'RINGWAY_EXPECTATION', 'Expectation failed: only 100-continue is known');
       }
     }
     return undefined;

@@ -1,0 +1,29 @@
+import { expect, test } from 'vitest';
+import { send } from '../support/http.js';
+import { exchange, lastRequest, startRawBackend } from '../support/raw.js';
+import { sharedProxy } from '../support/shared-proxy.js';
+
+const serve = sharedProxy();
+
+test('an unknown expectation gets a 417 that is counted', async () => {
+  const backend = await startRawBackend();
+  const ringway = await serve({ upstreams: [backend.upstream] });
+  const { status, rest } = await exchange(ringway.port, lastRequest('GET /', 'Expect: miracles'));
+  expect([status, rest]).toEqual([417, 'Expectation failed: only 100-continue is known\n']);
+  expect(await ringway.metrics()).toMatch(/status="417"} 1\n/);
+  expect(backend.requests).toEqual([]);
+});
+
+test.each([
+  ['HEAD', undefined, 2],
+  ['DELETE', 'body', 2],
+  ['DELETE', undefined, 1],
+  ['POST', 'body', 1],
+])('a %s with body %j and the request after it take %i backend connections', async (method, body, count) => {
+  const backend = await startRawBackend();
+  const { url } = await serve({ upstreams: [backend.upstream] });
+  const headers = { 'content-length': String(body?.length ?? 0) };
+  expect((await send(url, { method, headers, body })).status).toBe(200);
+  expect((await send(url)).text).toBe('ok');
+  expect(backend.wires).toHaveLength(count);
+});
