@@ -70,11 +70,17 @@ function flatten(headers: Dispatcher.DispatchOptions['headers']): string[] {
   return flat;
 }
 
-/** An iterator can be read only once, so it becomes a stream, whose reading the exchange keeps track of. */
+const isChunk = (chunk: unknown): boolean => typeof chunk === 'string' || ArrayBuffer.isView(chunk);
+
+/**
+ * An iterable becomes a stream, whose reading the exchange keeps track of and whose chunks it checks.
+ * undici would report a wrong chunk, such as an entry of a `FormData`, like a broken connection.
+ */
 function toBody(body: unknown): unknown {
-  if (typeof body !== 'object' || body === null || body instanceof Readable) return body;
-  const once = Symbol.asyncIterator in body || (Symbol.iterator in body && 'next' in body);
-  return once ? Readable.from(body as AsyncIterable<unknown>) : body;
+  if (typeof body !== 'object' || body === null || body instanceof Readable || isChunk(body)) return body;
+  if (Array.isArray(body) && body.every(isChunk)) return body;
+  const iterable = Symbol.asyncIterator in body || Symbol.iterator in body;
+  return iterable ? Readable.from(body as AsyncIterable<unknown>) : body;
 }
 
 function pinned(fields: Buffer[], pin: string | undefined): Buffer[] {

@@ -145,3 +145,15 @@ test('handoff headers are dropped in every spelling', async () => {
   const names = backends.flatMap(({ requests }) => requests).flatMap((seen) => Object.keys(seen.headers));
   expect(names.filter((name) => name.startsWith('ringway'))).toEqual(['ringway_other']);
 });
+
+test('a body that is not bytes fails its request, and no backend is blamed', async () => {
+  const { dispatcher } = await openPool({ passiveHealth: { failures: 1 } });
+  const form = new FormData();
+  form.set('a', '1');
+  for (const body of [new URLSearchParams('a=1'), form, [1]]) {
+    const sent = request(URL, { dispatcher, method: 'POST', body: body as never });
+    await expect(sent).rejects.toThrow('a request body must yield strings or bytes');
+  }
+  expect(dispatcher.upstreams().map(({ state }) => state)).toEqual(['up', 'up', 'up']);
+  expect((await fetch(URL, { dispatcher: dispatcher as never, method: 'POST', body: form })).ok).toBe(true);
+});
