@@ -15,6 +15,9 @@ const EXTRAS = Symbol('ringway request');
 /** @fastify/http-proxy leaves these in, though they concern one hop only and undici refuses most. */
 const HOP_FIELDS = ['expect', 'http2-settings', 'keep-alive', 'proxy-connection', 'te', 'upgrade'];
 
+/** What only a trusted proxy may say of a request. CGI and its heirs read an underscore as a hyphen. */
+const CLAIM = /^x[-_](real[-_]ip|forwarded[-_](for|host|proto|port|prefix|scheme|server|ssl))$/;
+
 /** What an app's `key` function returned. A numeric id is placed like the same id in a header. */
 export function givenKey(key: Key | number | bigint | null | undefined): Key | undefined {
   if (typeof key === 'bigint' || Number.isFinite(key)) return String(key);
@@ -39,6 +42,10 @@ export function forwardedHeaders(request: FastifyRequest, headers: IncomingHttpH
   // Fastify reads no body for these methods, so none is sent.
   if (request.method === 'GET' || request.method === 'HEAD') delete headers['content-length'];
   const hops = request.ips?.toReversed() ?? [request.ip ?? ''];
+  const trusted = hops.length > 1;
+  for (const name of Object.keys(headers)) {
+    if (CLAIM.test(name) && (!trusted || name.includes('_'))) delete headers[name];
+  }
   return Object.assign(headers, {
     host: request.host || undefined,
     'x-forwarded-for': hops.map(plainAddress).join(', '),

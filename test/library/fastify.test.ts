@@ -154,3 +154,14 @@ test('a numeric key is placed as its text, and an empty one leaves it to hash.ke
   for (key of [0, 1, 2, 3, 4, 5, 6n, 7n]) expect((await ask()).text).toBe(placement.owner(String(key)));
   for (key of [null, new Uint8Array()]) expect((await ask()).text).toBe(placement.owner('127.0.0.1'));
 });
+
+test.each([
+  [false, []],
+  ['127.0.0.1', ['x-real-ip', 'x-forwarded-port']],
+])('with trustProxy %j, the claims that pass are %j', async (trustProxy, passed) => {
+  const { ask, seen } = await startApp({}, { trustProxy });
+  const names = ['x-real-ip', 'x-forwarded-port', 'x_forwarded_for', 'x_real_ip', 'ringway_owner'];
+  const claims = Object.fromEntries(names.map((name) => [name, '1']));
+  await ask({ headers: { ...claims, 'x-forwarded-for': '192.0.2.1' } });
+  expect(seen().map(({ headers }) => names.filter((name) => name in headers))).toEqual([passed]);
+});
