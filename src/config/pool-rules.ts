@@ -73,7 +73,7 @@ export function checkUpstreams(pool: Pool, at: Path, findings: Findings): number
   const complete = !findings.isFaulty(path);
 
   checkDuplicates(list, path, findings);
-  for (const [index, { url, weight = 1, slots, resolve, backup }] of list.entries()) {
+  for (const [index, { url, id, weight = 1, slots, resolve, backup }] of list.entries()) {
     const refuse = (name: string, message: string): void => findings.refuse([...path, index, name], message);
     if (algorithm && BY_LIST_ORDER.includes(algorithm)) {
       if (weight !== 1)
@@ -84,6 +84,7 @@ export function checkUpstreams(pool: Pool, at: Path, findings: Findings): number
     if (algorithm === 'ketama' && !Number.isInteger(weight)) refuse('weight', 'ketama needs whole weights');
     if (slots && algorithm && algorithm !== 'slots') refuse('slots', 'needs hash.algorithm: slots');
     else if (slots && backup) refuse('slots', 'a backup owns no slots');
+    if (id !== undefined && resolve) refuse('id', 'with resolve, each backend is named by its address');
     if (url && resolve) {
       const { hostname, port } = new URL(url);
       if (/^[\d.]+$|^\[/.test(hostname)) refuse('resolve', 'needs a host name in the URL, not an address');

@@ -1,4 +1,3 @@
-import { defaultId } from '../config/resolve.js';
 import type { PoolConfig } from '../config/schema.js';
 import { type Log, SILENT } from '../health/log.js';
 import type { Candidate } from '../health/watched-backend.js';
@@ -41,12 +40,6 @@ export class Discovery {
 
   /** Resolves when each new name has been looked up once, with success or not. Known names keep their answers. */
   async apply({ name: pool, upstreams, discovery }: DiscoveryOptions): Promise<void> {
-    const { log } = this.#events;
-    for (const { id, url, resolve } of upstreams) {
-      if (resolve && id !== defaultId(url, resolve)) {
-        log.warn({ pool, upstream: id }, 'id ignored: resolve names each member by its address');
-      }
-    }
     const previous = this.#watchers;
     this.#former = this.members();
     this.#upstreams = upstreams;
@@ -58,7 +51,7 @@ export class Discovery {
     for (const [key, watcher] of previous) if (!this.#watchers.has(key)) watcher.stop();
     await Promise.all(Array.from(this.#watchers.values(), (watcher) => watcher.watch(discovery)));
     if (this.#former.length > 0 && this.#listed().length === 0) {
-      log.warn({ pool, members: this.#former.length }, 'old members kept until a name resolves');
+      this.#events.log.warn({ pool, members: this.#former.length }, 'old members kept until a name resolves');
     }
   }
 

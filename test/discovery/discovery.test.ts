@@ -210,10 +210,6 @@ test('reloads to a name that is missing keep the old members until it resolves',
   expect(await until(() => pool.memberSets[0])).toEqual(['127.0.0.3:3000']);
 });
 
-test('an id beside resolve is said to be ignored', async () => {
-  const dns = await startDns({ 'A web.test': ['127.0.0.2'] });
-  const pool = supervise();
-  await pool.apply(options(dns, [{ ...web, id: 'mine' }]));
-  expect(pool.ids()).toEqual(['127.0.0.2:3000']);
-  expect(pool.logs).toEqual(['id ignored: resolve names each member by its address: mine']);
+test('an id beside resolve is refused', () => {
+  expect(() => parsePool({ upstreams: [{ ...web, id: 'mine' }] })).toThrow('named by its address');
 });
