@@ -35,9 +35,8 @@ const MOVES_SHOWN = 20;
 /** Changes whose effect keys alone cannot show. They count as moving every key, so that `--max-moved` errs safe. */
 const UNMEASURED = {
   removed: 'the route is removed, so all of its keys count as moved',
-  rekeyed: 'hash.key changes, so requests get other keys and all count as moved',
+  rekeyed: 'hash.key or hash.tags changes, so requests get other keys and all count as moved',
   rerouted: 'its host or path changes, so requests change their route and all keys count as moved',
-  retagged: 'hash.tags changes, so all keys count as moved; --keys measures it on your own keys',
 };
 
 type Change = 'kept' | 'added' | keyof typeof UNMEASURED;
@@ -70,7 +69,7 @@ async function compare(
   if (!isDeepStrictEqual(matchOf(before), matchOf(after))) return { route, change: 'rerouted' };
   // No sample key has a tag. A new algorithm moves keys with a tag and without alike.
   if (sampled && before.hash.algorithm === after.hash.algorithm && usesTags(before) !== usesTags(after)) {
-    return { route, change: 'retagged' };
+    return { route, change: 'rekeyed' };
   }
   const counter = new MoveCounter(await PlacedPool.of(before), await PlacedPool.of(after));
   return { route, change: 'kept', counter };
@@ -125,8 +124,10 @@ async function run(args: string[]): Promise<number> {
 
   const routes = comparisons.map(conclude);
   const basis = `Counted over ${count(keys)} ${values.keys === undefined ? 'sample' : 'given'} keys.`;
-  await (values.json ? printJson({ keys, routes }) : printText([...routes.map(describe), [basis]]));
   const over = routes.filter(({ moved }) => moved > limit);
+  // A reader that leaves early ends the process in the middle of the printing.
+  if (over.length > 0) process.exitCode = 1;
+  await (values.json ? printJson({ keys, routes }) : printText([...routes.map(describe), [basis]]));
   if (over.length === 0) return 0;
   const shares = over.map(({ route, moved }) => `${percent(moved)} in ${route}`).join(', ');
   throw new Error(`more keys move than --max-moved ${values['max-moved']} allows: ${shares}`);

@@ -1,3 +1,5 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { expect, it } from 'vitest';
 import { expectFailure, fileOf, jsonOf, outputOf, upstreams } from '../placement/commands.js';
 import { keys, place } from '../placement/fixtures.js';
@@ -34,6 +36,12 @@ it('fails above --max-moved', async () => {
   expect(await outputOf([...reordered, '--max-moved', '0'])).toContain('default: no keys move');
 });
 
+it('fails above --max-moved even when nobody reads its output', async () => {
+  const child = spawn(process.execPath, ['dist/cli/main.js', ...grow(), '--max-moved', '10%']);
+  child.stdout.destroy();
+  expect(await once(child, 'exit')).toEqual([1, null]);
+});
+
 it('takes a drain for a move, and a renamed backend for the same one', async () => {
   const [b0, b1] = upstreams(2);
   const drained = await jsonOf(plan({ upstreams: [b0, b1] }, { upstreams: [b0, { ...b1, drain: true }] }));
@@ -58,7 +66,7 @@ it('counts a removed route and a changed key source as moving everything', async
 
 it('counts a change of hash.tags as moving everything, unless real keys can measure it', async () => {
   const args = plan({ upstreams: upstreams(4) }, { hash: { tags: true }, upstreams: upstreams(4) });
-  expect((await jsonOf(args)).routes).toMatchObject([{ change: 'retagged', moved: 1 }]);
+  expect((await jsonOf(args)).routes).toMatchObject([{ change: 'rekeyed', moved: 1 }]);
   const tagged = keys(2000).map((key) => `cart:{${key}}`);
   expect((await jsonOf([...args, '--keys', '-'], tagged.join('\n'))).routes).toMatchObject([
     { change: 'kept', moved: expect.closeTo(0.75, 1) },
