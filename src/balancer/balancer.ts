@@ -81,7 +81,7 @@ export class Balancer extends Dispatcher implements PoolState {
       config,
       keys: new KeyReader(config.hash),
       selector: new Selector(placement, upstreams, config),
-      pins: config.sticky && (await inSlices(Pins.build(config.name, config.sticky, upstreams))),
+      pins: config.sticky && (await inSlices(Pins.build(config, config.sticky, upstreams))),
       dialer: new Dialer(config),
       byId: new Map(upstreams.map((upstream) => [upstream.backend.id, upstream])),
     };

@@ -15,27 +15,33 @@ export function fieldValue(headers: readonly string[], lowerCase: string): strin
 
 /**
  * The first value of a cookie that is not empty (and is `wanted`), byte for byte. A cookie library would parse every
- * pair of a header that can be 20 KB long; this looks for the one name.
+ * pair of a header that can be 20 KB long; this looks for the one name. With `anyCase`, give it in lower case.
  */
 export function cookieValue(
   headers: readonly string[],
   name: string,
   wanted?: (value: string) => boolean,
+  anyCase = false,
 ): string | undefined {
   for (let i = 0; i < headers.length; i += 2) {
     if (!isNamed(headers[i] as string, 'cookie')) continue;
-    const value = findCookie(headers[i + 1] as string, name, wanted);
+    const value = findCookie(headers[i + 1] as string, name, anyCase, wanted);
     if (value !== undefined) return value;
   }
   return undefined;
 }
 
-function findCookie(line: string, name: string, wanted?: (value: string) => boolean): string | undefined {
+function findCookie(
+  line: string,
+  name: string,
+  anyCase: boolean,
+  wanted?: (value: string) => boolean,
+): string | undefined {
   for (let start = 0; start < line.length; ) {
     const semicolon = line.indexOf(';', start);
     const end = semicolon === -1 ? line.length : semicolon;
     start = skipBlanks(line, start);
-    if (line.startsWith(name, start)) {
+    if (anyCase ? isNamed(line.slice(start, start + name.length), name) : line.startsWith(name, start)) {
       const equals = skipBlanks(line, start + name.length);
       const from = skipBlanks(line, equals + 1);
       let to = end;

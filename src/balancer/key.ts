@@ -1,6 +1,6 @@
 import type { KeySource, PoolConfig } from '../config/schema.js';
 import { toByteString } from '../placement/bytes.js';
-import { cookieValue, fieldValue, hostName, pathOf } from './fields.js';
+import { cookieValue, fieldValue, hostName, isNamed, pathOf } from './fields.js';
 
 /** A request as the client sent it, in byte strings. */
 export interface KeyedRequest {
@@ -21,8 +21,7 @@ export class KeyReader {
 
   constructor(hash: Pick<PoolConfig['hash'], 'key' | 'algorithm'>) {
     this.#sources = hash.key;
-    // nginx hashes a query argument undecoded, and ketama must agree with it.
-    this.#readers = hash.key.map((source) => readerOf(source, hash.algorithm !== 'ketama'));
+    this.#readers = hash.key.map((source) => readerOf(source, hash.algorithm === 'ketama'));
   }
 
   read(request: KeyedRequest): string | undefined {
@@ -38,17 +37,21 @@ export class KeyReader {
   }
 }
 
-function readerOf(source: KeySource, decode: boolean): Read {
+/** ketama must agree with nginx, which ignores the case of names and hashes a query argument undecoded. */
+function readerOf(source: KeySource, likeNginx: boolean): Read {
   switch (source.type) {
     case 'header':
       return (request) => fieldValue(request.headers, source.name);
     case 'cookie': {
       const name = toByteString(source.name);
+      const lowerCase = name.toLowerCase();
+      if (likeNginx) return (request) => cookieValue(request.headers, lowerCase, undefined, true);
       return (request) => cookieValue(request.headers, name);
     }
     case 'query': {
       const name = toByteString(source.name);
-      return (request) => queryValue(request.target, name, decode);
+      const wanted = likeNginx ? name.toLowerCase() : name;
+      return (request) => queryValue(request.target, wanted, likeNginx);
     }
     case 'path': {
       if (source.pattern === undefined) return (request) => pathOf(request.target);
@@ -65,13 +68,15 @@ function readerOf(source: KeySource, decode: boolean): Read {
 }
 
 // URLSearchParams would turn bytes that are not UTF-8 into one replacement character, merging keys.
-function queryValue(target: string, name: string, decode: boolean): string | undefined {
+function queryValue(target: string, name: string, likeNginx: boolean): string | undefined {
   const mark = target.indexOf('?');
   if (mark === -1) return undefined;
   for (const pair of target.slice(mark + 1).split('&')) {
     const equals = pair.indexOf('=');
-    if (equals === -1 || equals === pair.length - 1 || decodeBytes(pair.slice(0, equals)) !== name) continue;
-    return decode ? decodeBytes(pair.slice(equals + 1)) : pair.slice(equals + 1);
+    if (equals === -1 || equals === pair.length - 1) continue;
+    const found = decodeBytes(pair.slice(0, equals));
+    if (likeNginx ? !isNamed(found, name) : found !== name) continue;
+    return likeNginx ? pair.slice(equals + 1) : decodeBytes(pair.slice(equals + 1));
   }
   return undefined;
 }

@@ -14,6 +14,7 @@ export interface Pin {
 const TOKEN = /^[\w-]{28}$/;
 /** One cookie holds a token for each pool that shares it; past this many the oldest goes. */
 const MAX_TOKENS = 32;
+const COOKIE_PATH = /^\/[!-:<-~]+$/;
 const SAME_SITE = { lax: 'Lax', strict: 'Strict', none: 'None' } as const;
 
 const poolTag = (pool: string): string => createHash('sha256').update(pool).digest('base64url').slice(0, 6);
@@ -24,20 +25,35 @@ export function pinToken(secret: string, pool: string, id: string): string {
   return poolTag(pool) + mac.slice(0, 22);
 }
 
+/**
+ * Whether the cookie can take its route's path. A browser keeps one cookie for each path, so the pins that
+ * parallel requests get from several routes then do not overwrite each other.
+ */
+function fitsRoute({ cookie, path, domain }: Sticky, routePath: string): boolean {
+  return path === '/' && domain === undefined && !/^__Host-/i.test(cookie) && COOKIE_PATH.test(routePath);
+}
+
 /** A pool's sticky cookie. Every valid token is computed up front, so checking one is a table look-up. */
 export class Pins {
   readonly #sticky: Sticky;
   readonly #tag: string;
+  /** Other pools may keep their tokens in the same cookie. */
+  readonly #shared: boolean;
   readonly #pins = new Map<string, Pin>();
   readonly #tokens = new Map<Upstream, string>();
 
-  private constructor(pool: string, sticky: Sticky) {
-    this.#sticky = sticky;
+  private constructor(pool: string, routePath: string, sticky: Sticky) {
+    this.#shared = !fitsRoute(sticky, routePath);
+    this.#sticky = this.#shared ? sticky : { ...sticky, path: routePath };
     this.#tag = poolTag(pool);
   }
 
-  static *build(pool: string, sticky: Sticky, upstreams: readonly Upstream[]): Generator<void, Pins> {
-    const pins = new Pins(pool, sticky);
+  static *build(
+    { name: pool, path }: Pick<PoolConfig, 'name' | 'path'>,
+    sticky: Sticky,
+    upstreams: readonly Upstream[],
+  ): Generator<void, Pins> {
+    const pins = new Pins(pool, path, sticky);
     for (const upstream of upstreams) {
       for (const secret of sticky.secrets) {
         const token = pinToken(secret, pool, upstream.backend.id);
@@ -60,6 +76,7 @@ export class Pins {
   cookieFor(upstream: Upstream, requestHeaders: readonly string[], https: boolean): string | undefined {
     const token = this.#tokens.get(upstream);
     if (token === undefined) return undefined;
+    if (!this.#shared) return this.#serialize(token, https);
     const others = (cookieValue(requestHeaders, this.#sticky.cookie) ?? '')
       .split('.', MAX_TOKENS)
       .filter((other) => TOKEN.test(other) && !other.startsWith(this.#tag));
