@@ -7,12 +7,12 @@ COPY package.json package-lock.json ./
 # The optional secret is for a private registry: --secret id=npmrc,src=$HOME/.npmrc
 # Without --ignore-scripts npm would compile now, before the sources are here.
 RUN --mount=type=secret,id=npmrc,target=/root/.npmrc npm ci --ignore-scripts
-COPY tsconfig.json LICENSE docker/healthcheck.js ./
+COPY tsconfig.json LICENSE ./
 COPY src src
 COPY status-page status-page
 # The modes are set here, so that they do not depend on the umask of the checkout.
 RUN npm run build && rm dist/.tsbuildinfo \
-  && mkdir /out && mv dist status-page package.json LICENSE healthcheck.js /out/ \
+  && mkdir /out && mv dist status-page package.json LICENSE /out/ \
   && chmod -R u=rwX,go=rX /out && chmod 755 /out/dist/cli/main.js \
   && mkdir /links && ln -s /app/dist/cli/main.js /links/ringway
 
@@ -37,7 +37,7 @@ WORKDIR /etc/ringway
 # Numeric, so that Kubernetes can verify runAsNonRoot. It owns no file of Ringway's.
 USER 1000:1000
 EXPOSE 8080 9901
-HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["node", "/app/healthcheck.js"]
+HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["node", "/app/dist/cli/healthcheck.js"]
 # No shell and no npm in between: SIGTERM and SIGHUP reach Ringway itself.
 ENTRYPOINT ["ringway"]
 CMD ["serve"]

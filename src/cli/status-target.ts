@@ -1,26 +1,23 @@
-import { isIPv6 } from 'node:net';
+import { DEFAULT_ADMIN_LISTEN, reachable } from '../config/addresses.js';
 import { compileConfig } from '../config/compile.js';
 import { ConfigDocument } from '../config/document.js';
 import { decode } from '../config/files.js';
 import { ConfigError, loadConfig, readConfigBytes } from '../config/load.js';
 import { findName } from '../config/names.js';
-import { type Address, type Config, DEFAULT_ADMIN_LISTEN } from '../config/schema.js';
+import type { Config } from '../config/schema.js';
 import { isMapping } from '../config/validate.js';
 import { findConfig, UsageError } from './command.js';
 
 type Flags = Partial<Record<'config' | 'admin' | 'token', string | undefined>>;
-
-/** A listener on every interface is reached on loopback. */
-const LOOPBACK: Record<string, string> = { '0.0.0.0': '127.0.0.1', '[::]': '[::1]' };
 
 /** Where `ringway status` asks, and with which token: a flag wins, then the config, then the environment. */
 export async function findAdmin(flags: Flags): Promise<{ url: URL; token: string | undefined }> {
   const { RINGWAY_ADMIN_LISTEN, RINGWAY_ADMIN_TOKEN } = process.env;
   const admin = await readAdmin(flags);
   const url = toUrl(
-    flags.admin ?? (admin ? spell(admin.listen) : RINGWAY_ADMIN_LISTEN || DEFAULT_ADMIN_LISTEN),
+    flags.admin ?? (admin ? reachable(admin.listen) : RINGWAY_ADMIN_LISTEN?.trim() || DEFAULT_ADMIN_LISTEN),
   );
-  return { url, token: flags.token ?? admin?.token ?? (RINGWAY_ADMIN_TOKEN || undefined) };
+  return { url, token: flags.token ?? admin?.token ?? (RINGWAY_ADMIN_TOKEN?.trim() || undefined) };
 }
 
 async function readAdmin(flags: Flags): Promise<Config['admin'] | undefined> {
@@ -56,12 +53,8 @@ async function salvageAdmin(file: string): Promise<Config['admin'] | undefined> 
   return admin && unset ? { listen: admin.listen } : admin;
 }
 
-function spell({ host = '', port }: Address): string {
-  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
-}
-
 function toUrl(address: string): URL {
-  const withHost = address.replace(/^:?(?=\d+$)/, '127.0.0.1:');
+  const withHost = address.replace(/^(\*?:)?(?=\d+$)/, '127.0.0.1:');
   const text = withHost.includes('://') ? withHost : `http://${withHost}`;
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (!url || !/^https?:$/.test(url.protocol) || url.username || url.password) {
@@ -69,7 +62,7 @@ function toUrl(address: string): URL {
   }
   if (url.port === '0')
     throw new UsageError('the admin port is 0, any free one; give the real one with --admin');
-  url.hostname = LOOPBACK[url.hostname] ?? url.hostname;
+  if (url.port) url.host = reachable({ host: url.hostname.replace(/^\[|\]$/g, ''), port: Number(url.port) });
   if (!url.pathname.endsWith('/')) url.pathname += '/';
   return url;
 }

@@ -3,6 +3,8 @@ import { domainToASCII } from 'node:url';
 import { Mistake } from './problem.js';
 import type { Address } from './resolved.js';
 
+export const DEFAULT_ADMIN_LISTEN = '127.0.0.1:9901';
+
 /** A DNS name in lower case and Punycode, or an IPv4 address. */
 export function parseHostName(text: string): string {
   const name = /^[\p{L}\p{M}\p{N}_.-]+$/u.test(text) ? domainToASCII(text) : '';
@@ -65,7 +67,7 @@ export function parseDnsServer(text: string): string {
   const { host, port } = splitHost(text);
   if (!isIP(host)) throw new Mistake('expected an IP address, with or without a port');
   if (port === undefined) return host;
-  return `${isIPv6(host) ? `[${host}]` : host}:${parsePort(port, 1)}`;
+  return hostPort(host, parsePort(port, 1));
 }
 
 /** The host of a route, in the form in which a `Host` header carries it. */
@@ -80,4 +82,18 @@ export function parseHostPattern(text: string): string {
     throw new Mistake('a wildcard must be the first label, as in *.example.com; leave host out to match any');
   }
   return wildcard + parseHostName(name).replace(/\.$/, '');
+}
+
+export function hostPort(host: string, port: number): string {
+  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+}
+
+const LOOPBACK = new Map([
+  ['0.0.0.0', '127.0.0.1'],
+  ['::', '::1'],
+]);
+
+/** Where a program on the same machine reaches a listener: on loopback, if it has every interface. */
+export function reachable({ host = '0.0.0.0', port }: Address): string {
+  return hostPort(LOOPBACK.get(host) ?? host, port);
 }

@@ -1,5 +1,5 @@
 // From plain options to a resolved config: the schema, the rules between options, then the PEM files.
-import { parseListen } from './addresses.js';
+import { DEFAULT_ADMIN_LISTEN, parseListen } from './addresses.js';
 import { Defaulted } from './environment.js';
 import type { Digests } from './files.js';
 import { Findings } from './findings.js';
@@ -9,7 +9,7 @@ import type { Problem } from './problem.js';
 import { resolveConfig, resolvePool } from './resolve.js';
 import type { Address, Config, PoolConfig } from './resolved.js';
 import { checkConfig, checkPool } from './rules.js';
-import { type ConfigOptions, configSchema, DEFAULT_ADMIN_LISTEN, type PoolOptions } from './schema.js';
+import { type ConfigOptions, configSchema, type PoolOptions } from './schema.js';
 import { validate } from './validate.js';
 import type { Environment } from './variables.js';
 

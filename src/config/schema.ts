@@ -1,6 +1,6 @@
 // The one description of the options. Checks, defaults, input types and the JSON Schema come from it.
 import { z } from 'zod';
-import { parseCidr, parseHostPattern, parseListen } from './addresses.js';
+import { DEFAULT_ADMIN_LISTEN, parseCidr, parseHostPattern, parseListen } from './addresses.js';
 import { parsePathPrefix } from './http-syntax.js';
 import { poolOptions, type poolSchema, upstreams } from './pool-schema.js';
 import { Mistake } from './problem.js';
@@ -13,7 +13,6 @@ export type { Address, Config, KeySource, PoolConfig, UpstreamConfig } from './r
 export type PoolInput = z.input<typeof poolSchema>;
 
 export const DEFAULT_POOL = 'default';
-export const DEFAULT_ADMIN_LISTEN = '127.0.0.1:9901';
 
 const address = is.numberOrText(parseListen);
 

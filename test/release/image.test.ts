@@ -133,7 +133,7 @@ test('holds production dependencies only, and no sources', async () => {
   // @fastify/http-proxy needs ws at run time.
   expect(Object.keys(devDependencies).filter(installed)).toEqual(['ws']);
   const files = (await inside(['ls', '-A', '/app'])).split(/\s+/);
-  expect(files).toEqual(['LICENSE', 'dist', 'healthcheck.js', 'node_modules', 'package.json', 'status-page']);
+  expect(files).toEqual(['LICENSE', 'dist', 'node_modules', 'package.json', 'status-page']);
 });
 
 test('keeps nothing of the machine that built it', async () => {
