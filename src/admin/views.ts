@@ -1,9 +1,9 @@
 import type { StatusCounts } from '../balancer/stats.js';
-import type { KeySource } from '../config/schema.js';
+import { spellKeySource } from '../config/key-source.js';
 import type { BackendReport } from '../health/monitor.js';
 import { STARTED_AT, VERSION } from '../telemetry/build.js';
+import type { PoolReport, ReloadResult, Report } from '../telemetry/report.js';
 import { type UpstreamFacts, upstreamFacts } from '../telemetry/upstreams.js';
-import type { PoolReport, ReloadResult, Report } from './control.js';
 
 // The API's JSON. Each field is copied by name, so that a secret added to the config cannot leak through here.
 
@@ -120,11 +120,6 @@ function upstreamView({ backend, stats, share, idleSeconds }: UpstreamFacts): Up
     failures: stats.failures,
     ejections: backend.ejections,
   };
-}
-
-function spellKeySource(source: KeySource): string {
-  if ('name' in source) return `${source.type}:${source.name}`;
-  return 'pattern' in source && source.pattern ? `${source.type}:${source.pattern}` : source.type;
 }
 
 function total(counts: StatusCounts): number {

@@ -1,5 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
+import { suggest } from '../config/names.js';
+import { printable } from '../config/problem.js';
 import { type Command, UsageError } from './command.js';
 
 interface Entry {
@@ -39,8 +41,8 @@ async function find(name: string): Promise<Command> {
   const entry = COMMANDS.get(name);
   if (entry) return (await entry.load()).command;
   if (name.startsWith('-')) throw new UsageError(`a command must come before ${JSON.stringify(name)}`);
-  const { closest } = await import('./main-suggest.js');
-  const guess = closest(name, [...COMMANDS.keys()]);
+  const names = [...COMMANDS.keys()];
+  const guess = suggest(name, names) ?? names.find((each) => name.length > 1 && each.startsWith(name));
   throw new UsageError(`unknown command ${JSON.stringify(name)}${guess ? `; did you mean "${guess}"?` : ''}`);
 }
 
@@ -66,7 +68,7 @@ function explain(error: unknown, name = ''): number {
   const usage = error instanceof UsageError || String(code).startsWith('ERR_PARSE_ARGS');
   const lines = Array.isArray(problems) ? problems : [`ringway: ${message.replaceAll('\n', ' ')}`];
   // Messages quote what people typed, which must not drive the terminal.
-  for (const line of lines) process.stderr.write(`${String(line).replace(/\p{Cc}/gu, '\ufffd')}\n`);
+  for (const line of lines) process.stderr.write(`${printable(String(line))}\n`);
   if (usage) process.stderr.write(`See "ringway ${COMMANDS.has(name) ? `${name} ` : ''}--help".\n`);
   return usage ? 2 : 1;
 }
@@ -76,7 +78,7 @@ const serving = argv[0] === 'serve' || argv[0] === 'demo';
 
 // A reader that leaves (`| head`) ends a command that only prints. A proxy outlives its log reader.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-  if (!serving) process.exit(error.code === 'EPIPE' ? 0 : explain(error));
+  if (!serving) process.exit(error.code === 'EPIPE' ? (process.exitCode ?? 0) : explain(error));
 });
 process.stderr.on('error', () => {});
 

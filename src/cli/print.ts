@@ -39,6 +39,11 @@ export function printText(paragraphs: string[][]): Promise<void> {
   return write(`${paragraphs.map((lines) => lines.join('\n')).join('\n\n')}\n`);
 }
 
+/** JSON leaves some characters raw that a terminal acts on; they get JSON's own escapes. */
 export function printJson(value: unknown): Promise<void> {
-  return write(`${JSON.stringify(value, undefined, 2)}\n`);
+  const text = JSON.stringify(value, undefined, 2).replace(
+    /[\x7f-\x9f\p{Bidi_Control}\p{Zl}\p{Zp}]/gu,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+  return write(`${text}\n`);
 }

@@ -1,8 +1,9 @@
 import { parseArgs } from 'node:util';
-import { fetchStatus } from '../admin/client.js';
-import { printable, statusLines } from '../admin/status-text.js';
 import { type Command, UsageError } from './command.js';
+import { printJson, printText } from './print.js';
+import { fetchStatus } from './status-client.js';
 import { findAdmin } from './status-target.js';
+import { statusLines } from './status-text.js';
 
 const help = `Usage: ringway status [OPTIONS]
 
@@ -41,10 +42,7 @@ async function run(args: string[]): Promise<number> {
       throw new UsageError(`there is no route ${JSON.stringify(values.route)}; there are: ${names}`);
     }
   }
-  const lines = values.json
-    ? JSON.stringify(status, null, 2).split('\n').map(printable)
-    : statusLines(status);
-  process.stdout.write(`${lines.join('\n')}\n`);
+  await (values.json ? printJson(status) : printText([statusLines(status)]));
   return 0;
 }
 

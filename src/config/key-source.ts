@@ -58,3 +58,9 @@ function parsePattern(pattern: string): string {
   }
   return pattern;
 }
+
+/** The inverse of `parseKeySource`. */
+export function spellKeySource(source: KeySource): string {
+  if ('name' in source) return `${source.type}:${source.name}`;
+  return 'pattern' in source && source.pattern ? `${source.type}:${source.pattern}` : source.type;
+}

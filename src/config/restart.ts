@@ -16,3 +16,15 @@ export function needsRestart(running: Config, next: Config): string[] {
     .filter(([, read]) => !isDeepStrictEqual(read(running), read(next)))
     .map(([name]) => name);
 }
+
+/** `wanted`, with the running value of each setting that only a restart can change. */
+export function keepFixedSettings(running: Config, wanted: Config): Config {
+  return {
+    ...wanted,
+    listen: running.listen,
+    admin: { ...wanted.admin, listen: running.admin.listen },
+    workers: running.workers,
+    tls: running.tls && (wanted.tls ?? running.tls),
+    limits: { ...wanted.limits, headerSize: running.limits.headerSize },
+  };
+}

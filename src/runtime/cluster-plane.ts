@@ -1,8 +1,9 @@
 import type { AddressInfo } from 'node:net';
-import type { Location, Report } from '../admin/control.js';
 import { Refusal } from '../admin/refusal.js';
 import type { Backend } from '../balancer/backend.js';
+import type { Location } from '../balancer/balancer.js';
 import type { Log } from '../telemetry/log.js';
+import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnFailing, View } from './data-plane.js';
 import { orTimeout } from './deadline.js';
 import { tryPort } from './ports.js';

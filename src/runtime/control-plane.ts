@@ -1,10 +1,12 @@
 import type { Logger } from 'pino';
-import type { Control, Location, PoolReport, ReloadResult, Report } from '../admin/control.js';
+import type { Control } from '../admin/control.js';
 import type { Backend } from '../balancer/backend.js';
+import type { Location } from '../balancer/balancer.js';
 import { ConfigError } from '../config/load.js';
-import { needsRestart } from '../config/restart.js';
+import { keepFixedSettings, needsRestart } from '../config/restart.js';
 import type { Config } from '../config/schema.js';
 import type { Log } from '../telemetry/log.js';
+import type { PoolReport, ReloadResult, Report } from '../telemetry/report.js';
 import type { DataPlane } from './data-plane.js';
 import { PoolSupervisor } from './pool-supervisor.js';
 import { Turns } from './turns.js';
@@ -186,16 +188,4 @@ export class ControlPlane implements Control {
         if (!this.#closed) this.#logger.error({ error: message }, 'DNS change rejected');
       });
   }
-}
-
-/** `wanted`, with the running value of each setting that only a restart can change. */
-function keepFixedSettings(running: Config, wanted: Config): Config {
-  return {
-    ...wanted,
-    listen: running.listen,
-    admin: { ...wanted.admin, listen: running.admin.listen },
-    workers: running.workers,
-    tls: running.tls && (wanted.tls ?? running.tls),
-    limits: { ...wanted.limits, headerSize: running.limits.headerSize },
-  };
 }

@@ -1,7 +1,8 @@
 import type { AddressInfo } from 'node:net';
-import type { Location, Report } from '../admin/control.js';
 import type { Backend } from '../balancer/backend.js';
+import type { Location } from '../balancer/balancer.js';
 import type { Config } from '../config/schema.js';
+import type { Report } from '../telemetry/report.js';
 import type { Totals } from './totals.js';
 
 /** All that a data plane must know to serve: the config, and each pool's backends by pool name. */

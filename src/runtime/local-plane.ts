@@ -1,10 +1,12 @@
 import type { AddressInfo } from 'node:net';
-import type { Location, Report } from '../admin/control.js';
 import type { Backend } from '../balancer/backend.js';
+import type { Location } from '../balancer/balancer.js';
 import { Edge } from '../edge/edge.js';
 import type { Log } from '../telemetry/log.js';
+import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnFailing, View } from './data-plane.js';
 import { ownUsage, type Totals, type Traffic } from './totals.js';
+import { Turns } from './turns.js';
 
 type Update = readonly [pool: string, backend: Backend];
 
@@ -14,7 +16,7 @@ export class LocalPlane implements DataPlane {
   readonly #log: Log;
   /** For each view that is being built, the updates that are newer than it. */
   readonly #missed = new Set<Update[]>();
-  #building: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
 
   constructor(log: Log, onFailing: OnFailing) {
     this.#log = log;
@@ -24,7 +26,7 @@ export class LocalPlane implements DataPlane {
   apply({ config, backends }: View): Promise<void> {
     const missed: Update[] = [];
     this.#missed.add(missed);
-    const applied = this.#building.then(async () => {
+    return this.#turns.run(async () => {
       try {
         await this.#edge.apply(config, backends);
         for (const update of missed) this.#edge.update(...update);
@@ -33,8 +35,6 @@ export class LocalPlane implements DataPlane {
         this.#missed.delete(missed);
       }
     });
-    this.#building = applied.catch(() => {});
-    return applied;
   }
 
   listen(): Promise<AddressInfo> {
@@ -66,8 +66,7 @@ export class LocalPlane implements DataPlane {
     return this.#edge.shares(pool);
   }
 
-  async close(timeout: number): Promise<void> {
-    await this.#building;
-    await this.#edge.close(timeout);
+  close(timeout: number): Promise<void> {
+    return this.#turns.run(() => this.#edge.close(timeout));
   }
 }

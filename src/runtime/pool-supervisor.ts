@@ -4,6 +4,7 @@ import type { PoolConfig } from '../config/schema.js';
 import { Discovery, type DnsReport } from '../discovery/discovery.js';
 import { type BackendReport, type HealthEvents, HealthMonitor } from '../health/monitor.js';
 import type { Candidate } from '../health/watched-backend.js';
+import { Turns } from './turns.js';
 
 export interface PoolEvents extends HealthEvents {
   /** DNS changed the set, and the new members have had their first probe: call `backends()`. */
@@ -18,7 +19,7 @@ export class PoolSupervisor {
   #config: PoolConfig | undefined;
   #members: readonly Candidate[] = [];
   /** Reloads and DNS changes both wait for probes, so they take turns. */
-  #queue: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
   #dnsChangeQueued = false;
   #closed = false;
 
@@ -70,9 +71,7 @@ export class PoolSupervisor {
   }
 
   #inTurn(task: () => Promise<void>): Promise<void> {
-    const done = this.#queue.then(() => (this.#closed ? undefined : task()));
-    this.#queue = done.catch(() => {});
-    return done;
+    return this.#turns.run(async () => (this.#closed ? undefined : task()));
   }
 
   #onDnsChange(): void {

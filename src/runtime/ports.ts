@@ -1,5 +1,6 @@
 import { once } from 'node:events';
-import { type AddressInfo, createServer, isIPv6 } from 'node:net';
+import { type AddressInfo, createServer } from 'node:net';
+import { hostPort } from '../config/addresses.js';
 import type { Address } from '../config/schema.js';
 
 const CAUSES: Record<string, string> = {
@@ -9,10 +10,6 @@ const CAUSES: Record<string, string> = {
   ENOTFOUND: 'the host name does not resolve',
   EAI_AGAIN: 'the host name does not resolve',
 };
-
-export function hostPort(host: string, port: number): string {
-  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
-}
 
 /** Says which setting a failure to listen is about, and why it failed. */
 export function listenError(setting: string, { host, port }: Address, error: NodeJS.ErrnoException): Error {

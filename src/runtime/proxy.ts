@@ -1,6 +1,7 @@
 import type { AddressInfo } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startAdmin } from '../admin/server.js';
+import { hostPort } from '../config/addresses.js';
 import type { Config } from '../config/schema.js';
 import { createLog } from '../telemetry/log.js';
 import { ClusterPlane } from './cluster-plane.js';
@@ -9,7 +10,7 @@ import { usableCpus } from './cpu-quota.js';
 import type { DataPlane, OnFailing } from './data-plane.js';
 import { orTimeout } from './deadline.js';
 import { LocalPlane } from './local-plane.js';
-import { hostPort, listenError } from './ports.js';
+import { listenError } from './ports.js';
 
 /** How long a stalled scraper or log reader may hold up the exit. */
 const LAST_WORDS_MS = 1000;

@@ -10,11 +10,17 @@ export class Turns {
   take<T>(name: string, task: () => Promise<T>): Promise<T> {
     const waiting = this.#waiting.get(name);
     if (waiting) return waiting as Promise<T>;
-    const turn = this.#last.then(() => {
+    const turn = this.run(() => {
       this.#waiting.delete(name);
       return task();
     });
     this.#waiting.set(name, turn);
+    return turn;
+  }
+
+  /** A turn that no other task joins. */
+  run<T>(task: () => Promise<T>): Promise<T> {
+    const turn = this.#last.then(task);
     this.#last = turn.catch(() => {});
     return turn;
   }

@@ -1,8 +1,8 @@
 import { type Metric, Registry } from 'prom-client';
-import type { PoolReport, Report } from '../admin/control.js';
 import { LATENCY_BUCKETS, type StatusCounts } from '../balancer/stats.js';
 import type { DnsReport } from '../discovery/discovery.js';
 import { STARTED_AT, VERSION } from './build.js';
+import type { PoolReport, Report } from './report.js';
 import { type UpstreamFacts, upstreamFacts } from './upstreams.js';
 
 export const METRICS_CONTENT_TYPE: string = Registry.PROMETHEUS_CONTENT_TYPE;

@@ -1,7 +1,7 @@
-import type { PoolReport } from '../admin/control.js';
-import type { UpstreamStats } from '../balancer/stats.js';
+import { emptyUpstreamStats, type UpstreamStats } from '../balancer/stats.js';
 import type { BackendReport } from '../health/monitor.js';
 import { STARTED_AT } from './build.js';
+import type { PoolReport } from './report.js';
 
 /** All that is known of one backend. */
 export interface UpstreamFacts {
@@ -12,24 +12,11 @@ export interface UpstreamFacts {
   readonly idleSeconds: number;
 }
 
-const UNUSED: UpstreamFacts['stats'] = {
-  inFlight: 0,
-  tunnels: 0,
-  limit: 0,
-  lastActive: 0,
-  responses: {},
-  spills: 0,
-  failovers: 0,
-  retries: 0,
-  failures: 0,
-  pinned: 0,
-};
-
 /** Joins a pool's members with their counters. Counters of a backend that has left are passed over. */
 export function upstreamFacts(pool: PoolReport, now: number): UpstreamFacts[] {
   const statsById = new Map(pool.stats.upstreams.map((stats) => [stats.id, stats]));
   return pool.backends.map((backend, index) => {
-    const stats = statsById.get(backend.id) ?? UNUSED;
+    const stats = statsById.get(backend.id) ?? emptyUpstreamStats(backend.id);
     const quietSince = stats.lastActive || backend.since || STARTED_AT;
     const busy = stats.inFlight > 0 || stats.tunnels > 0;
     const idleSeconds = busy ? 0 : Math.max(0, now - quietSince) / 1000;

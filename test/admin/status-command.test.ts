@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
-import { printable } from '../../src/admin/status-text.js';
+import { printable } from '../../src/config/problem.js';
 import { startBackend } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { runCli, startRingway, tempDir } from '../support/ringway.js';
@@ -104,7 +104,7 @@ test('text from the proxy cannot drive the terminal', async () => {
   status.lastReload.errors = [text];
   const { url } = await startBackend('admin', (_request, response) => response.end(JSON.stringify(status)));
 
-  expect(printable(text)).toBe('a\\u001b[2J\\u009b\\u202e\\u000ab');
+  expect(printable(text)).toBe('a\\u{1b}[2J\\u{9b}\\u{202e}\\u{a}b');
   const table = await runCli(['status', '--admin', url]);
   expect(table.stdout.split(printable(text))).toHaveLength(3);
   const json = await runCli(['status', '--admin', url, '--json']);

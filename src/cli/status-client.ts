@@ -1,5 +1,5 @@
 import { Agent, request } from 'undici';
-import type { StatusView } from './views.js';
+import type { StatusView } from '../admin/views.js';
 
 const TIMEOUT_MS = 10_000;
 const MAX_BYTES = 64 * 1024 * 1024;
@@ -19,6 +19,7 @@ export async function fetchStatus(base: URL, token: string | undefined): Promise
         : `${base.host} needs the admin token; set RINGWAY_ADMIN_TOKEN or give --token`,
     );
   }
+  if (status === 503) throw new Error(`${base.host} answered 503; Ringway may still be starting`);
   if (status !== 200) throw new Error(`${base.host} answered ${status}; is it Ringway's admin listener?`);
   const view = parse(text);
   if (!view) throw new Error(`${base.host} did not answer with a status; is it Ringway's admin listener?`);

@@ -1,0 +1,66 @@
+import type { PoolView, StatusView, UpstreamView } from '../admin/views.js';
+import { printable } from '../config/problem.js';
+import { percent, table } from './print.js';
+
+type Column = [title: string, align: 'l' | 'r', cell: (upstream: UpstreamView) => string | number];
+
+const COLUMNS: Column[] = [
+  ['UPSTREAM', 'l', (u) => u.id],
+  ['STATE', 'l', (u) => (u.draining && u.state === 'up' ? 'draining' : u.state)],
+  ['WEIGHT', 'r', (u) => u.weight],
+  ['SHARE', 'r', (u) => percent(u.share)],
+  ['LOAD', 'r', (u) => (u.limit === null ? u.inFlight : `${u.inFlight}/${u.limit}`)],
+  ['TUNNELS', 'r', (u) => u.tunnels],
+  ['REQUESTS', 'r', (u) => u.requests],
+  ['SPILLS', 'r', (u) => u.spills],
+  ['FAILOVERS', 'r', (u) => u.failovers],
+  ['NOTE', 'l', note],
+];
+
+/** The status as lines for a terminal. */
+export function statusLines({
+  version,
+  ready,
+  workers,
+  connections,
+  lastReload,
+  pools,
+}: StatusView): string[] {
+  const { ok, at, errors, needsRestart } = lastReload;
+  return [
+    `Ringway ${version}: ${ready ? 'ready' : 'not ready'}, workers ${workers.running}/${workers.wanted}, connections ${connections}`,
+    ok ? `Config loaded at ${at}` : `Config rejected at ${at}; the previous one is serving`,
+    ...errors.map((error) => `  ${error}`),
+    ...(needsRestart.length > 0 ? [`A restart is needed for: ${needsRestart.join(', ')}`] : []),
+    ...pools.flatMap(poolLines),
+  ].map(printable);
+}
+
+function poolLines({ name, algorithm, key, dns, upstreams }: PoolView): string[] {
+  const up = upstreams.filter(({ state }) => state === 'up').length;
+  return [
+    '',
+    `Pool ${name}: ${up}/${upstreams.length} up, ${algorithm} by ${key.join(', ')}`,
+    ...dns.filter(({ ok }) => !ok).map((entry) => `DNS look-up of ${entry.name} failed: ${entry.error}`),
+    ...upstreamTable(upstreams),
+  ];
+}
+
+function upstreamTable(upstreams: UpstreamView[]): string[] {
+  return table(
+    COLUMNS.map(([, align]) => align).join(''),
+    COLUMNS.map(([title]) => title),
+    upstreams.map((upstream) => COLUMNS.map(([, , cell]) => String(cell(upstream)))),
+  );
+}
+
+function note({ state, why, backup, drainedBy, draining, idleSeconds }: UpstreamView): string {
+  return [
+    state !== 'up' && why,
+    backup && 'backup',
+    draining && `drained by ${drainedBy}`,
+    draining && idleSeconds >= 1 && `quiet for ${Math.floor(idleSeconds)}s`,
+  ]
+    .filter(Boolean)
+    .join(', ');
+}
