@@ -24,11 +24,14 @@ export const PATIENT = {
 
 export const STICKY = { cookie: 'route', secret: 'a secret for load tests only' };
 
+/** Writing a large config takes long enough to show in a client's latencies, so those do it beforehand. */
+export const configText = (config) => stringify({ ...BASE, ...config }, { aliasDuplicateObjects: false });
+
 /** Runs the built `ringway serve`. With `inspect`, `ask` reaches programs/inspect.js inside it. */
 export async function startRingway(config, { cpus, inspect = false } = {}) {
   const file = join(tempDir(), 'ringway.yaml');
   const write = (next) => {
-    writeFileSync(`${file}.new`, stringify({ ...BASE, ...next }, { aliasDuplicateObjects: false }));
+    writeFileSync(`${file}.new`, typeof next === 'string' ? next : configText(next));
     renameSync(`${file}.new`, file);
   };
   write(config);

@@ -1,8 +1,9 @@
 import { upstreamsOf } from '../lib/backends.js';
 import { startDns } from '../lib/dns.js';
-import { median, percentile, sum } from '../lib/numbers.js';
+import { median, percentile, sum, times } from '../lib/numbers.js';
 import { startOrigin } from '../lib/origin.js';
 import { fixed, table, target } from '../lib/report.js';
+import { configText } from '../lib/ringway.js';
 import { interleave } from '../lib/rounds.js';
 import { atFixedRate } from '../lib/traffic.js';
 import { pause } from '../lib/wait.js';
@@ -63,8 +64,10 @@ async function stall(what, proxy, { warmup, rounds, duration, rate }, change) {
 export async function reloadStall(options) {
   const all = await startOrigin(MANY + options.rounds);
   const proxy = await startNamed('reload', all.slice(0, MANY));
-  const replaceOne = (round) =>
-    proxy.reload({ upstreams: upstreamsOf(all.slice(round + 1, round + 1 + MANY)) });
+  const texts = times(options.rounds, (round) =>
+    configText({ upstreams: upstreamsOf(all.slice(round + 1, round + 1 + MANY)) }),
+  );
+  const replaceOne = (round) => proxy.reload(texts[round]);
   return [await stall('a reload', proxy, options, replaceOne)];
 }
 

@@ -22,6 +22,8 @@ export class Connection {
     this.dialer = pool.dialer;
     this.client = new Client(pool.backend.url, {
       maxHeaderSize: MAX_RESPONSE_HEADER_BYTES,
+      // With the coarse timer that is 4 s at most, safely under the 5 s of many backends.
+      keepAliveTimeout: 3500,
       connect: (_options, done) => {
         this.used = false;
         this.socket = pool.dial(done);

@@ -5,6 +5,7 @@ import { errors } from 'undici';
 export const IGNORED_INTERIM = 100.5;
 
 const READ_BYTES = 64 * 1024;
+const SHORTEST_COARSE_MS = 2000;
 
 interface Parser {
   readonly socket: Socket;
@@ -14,6 +15,10 @@ interface Parser {
   onHeadersComplete(status: number, upgrade: boolean, keepAlive: boolean): number;
   finish(): Error | null;
   resume(): void;
+  timeout: { _state?: number; _idleTimeout: number; refresh(): void } | null;
+  timeoutValue: number | null;
+  timeoutType: number | null;
+  setTimeout(delay: number, type: number): void;
 }
 
 /**
@@ -28,6 +33,7 @@ export function fixParser(socket: Socket): void {
   parser.onStatus = onStatus;
   parser.onHeadersComplete = onHeadersComplete;
   parser.finish = finish;
+  parser.setTimeout = setTimeout;
   const { resume } = parser;
   parser.resume = () => {
     socket.read = readSome;
@@ -44,6 +50,24 @@ function readSome(this: Socket, size?: number): unknown {
     this,
     size ?? (this.readableLength > READ_BYTES ? READ_BYTES : undefined),
   );
+}
+
+/**
+ * For speed alone: undici makes three timers for each request (head, body, idle). This keeps one of its
+ * coarse timers and moves it, so an idle connection closes up to half a second later.
+ */
+function setTimeout(this: Parser, delay: number, type: number): void {
+  const { timeout } = this;
+  if (delay >= SHORTEST_COARSE_MS && timeout?._state !== undefined) {
+    timeout._idleTimeout = delay;
+    timeout.refresh();
+    this.timeoutValue = delay;
+    this.timeoutType = type;
+    return;
+  }
+  // Makes undici replace the timer, whichever kind it is.
+  this.timeoutValue = null;
+  (Object.getPrototypeOf(this) as Parser).setTimeout.call(this, delay, type);
 }
 
 /** The reason phrase is bytes, not UTF-8, and can come in pieces. */

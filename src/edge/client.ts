@@ -26,6 +26,9 @@ export class Client {
   refused = false;
   /** How long the end of its last HTTP/1 response may stay unread; 0 for ever. */
   idleMs = 0;
+  /** Since when it has been idle with `heard` bytes read; undefined before its first request. */
+  quietSince: number | undefined;
+  heard = -1;
   #judgedBy: TrustedProxies | undefined;
   #trusted = false;
 

@@ -9,14 +9,17 @@ const SWEEP_MS = 50;
 const TUNNEL_GRACE_MS = 500;
 /** How often connections are checked for clients that hold them to no purpose. */
 const PATROL_MS = 250;
+/** A client that goes by the announced time must not find the connection just closed. */
+const KEEP_ALIVE_GRACE_MS = 500;
 /** At shutdown, how long an HTTP/2 client with no stream left gets to close its side. */
 const GOODBYE_MS = 1000;
 
 /** Every open client connection, so that they can be counted and, at shutdown, drained. */
 export class Clients {
   closing = false;
-  /** `limits.keepAlive`. */
-  keepAliveMs = 0;
+  /** The value of the `Keep-Alive` response field. */
+  keepAliveHint = '';
+  #keepAliveMs = 0;
   /** TCP sockets, also those still in a TLS handshake. */
   readonly #sockets = new Set<Socket>();
   readonly #http1 = new Map<object, Client>();
@@ -26,6 +29,11 @@ export class Clients {
 
   get count(): number {
     return this.#sockets.size;
+  }
+
+  setKeepAlive(ms: number): void {
+    this.#keepAliveMs = ms;
+    this.keepAliveHint = `timeout=${Math.floor(ms / 1000)}`;
   }
 
   addSocket(socket: Socket): void {
@@ -78,12 +86,9 @@ export class Clients {
   }
 
   #check(): void {
-    for (const { socket, serving, tunnelled, idleMs } of this.#http1.values()) {
-      // Node's server closes a socket that times out, and sets its own timeout once the response is sent.
-      if (!serving && !tunnelled && socket.writableLength > 0 && !socket.timeout) socket.setTimeout(idleMs);
-    }
     const now = performance.now();
-    const patience = this.closing ? GOODBYE_MS : Math.max(this.keepAliveMs, GOODBYE_MS);
+    for (const client of this.#http1.values()) if (!client.tunnelled) this.#checkHttp1(client, now);
+    const patience = this.closing ? GOODBYE_MS : Math.max(this.#keepAliveMs, GOODBYE_MS);
     for (const client of this.#http2.values()) {
       const { session, streams } = client;
       for (const attendant of streams) attendant.watchUnsent();
@@ -92,6 +97,21 @@ export class Clients {
       client.spentAt ??= now;
       if (now - client.spentAt >= patience) client.socket.destroy();
     }
+  }
+
+  #checkHttp1(client: Client, now: number): void {
+    const { socket, quietSince } = client;
+    // Until its first request, the header timeout applies.
+    if (quietSince === undefined) return;
+    const busy = client.serving !== undefined || client.queued > 0;
+    const unsent = socket.writableLength > 0;
+    // Node's server closes a socket that times out.
+    if (!busy && unsent && !socket.timeout) socket.setTimeout(client.idleMs);
+    if (!busy && !unsent && socket.timeout && !socket.writableEnded) socket.setTimeout(0);
+    if (busy || unsent || socket.bytesRead !== client.heard) {
+      client.heard = busy || unsent ? -1 : socket.bytesRead;
+      client.quietSince = now;
+    } else if (now - quietSince >= this.#keepAliveMs + KEEP_ALIVE_GRACE_MS) socket.destroy();
   }
 
   /** Returns how many connections, tunnels aside, are still open. */

@@ -24,8 +24,10 @@ export class Http1Reply implements Reply {
   readonly #response: ServerResponse;
   /** HTTP/1.0 knows neither chunks nor interim responses. */
   readonly #legacy: boolean;
+  readonly #keepAliveHint: string;
 
-  constructor(response: ServerResponse) {
+  constructor(response: ServerResponse, keepAliveHint: string) {
+    this.#keepAliveHint = keepAliveHint;
     this.#response = response;
     this.#legacy = response.req.httpVersionMajor !== 1 || response.req.httpVersionMinor === 0;
     if (this.#legacy) response.useChunkedEncodingByDefault = false;
@@ -41,6 +43,8 @@ export class Http1Reply implements Reply {
   head(status: number, reason: string, { fields, length, trailer }: ResponseHead, last: boolean): void {
     const response = this.#response;
     if (last) response.shouldKeepAlive = false;
+    if (response.shouldKeepAlive && (!this.#legacy || length !== undefined))
+      fields.push('Keep-Alive', this.#keepAliveHint);
     // The length goes last: Node re-encodes a Content-Disposition that follows it.
     if (length !== undefined) fields.push('Content-Length', length);
     else if (trailer && !this.#legacy && status !== 204 && status !== 304 && response.req.method !== 'HEAD') {
@@ -60,7 +64,7 @@ export class Http1Reply implements Reply {
 
   limitIdle(idleMs: number): void {
     const { socket } = this.#response;
-    // Node's server closes a socket that times out, and sets its own timeout again after the response.
+    // Node's server closes a socket that times out.
     if (socket && socket.timeout !== idleMs) socket.setTimeout(idleMs);
   }
 

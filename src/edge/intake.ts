@@ -64,7 +64,7 @@ export class Intake {
     const arrival = {
       request,
       target,
-      reply: new Http1Reply(http1),
+      reply: new Http1Reply(http1, this.#clients.keepAliveHint),
       client,
       expectsContinue,
       upgrade: undefined,
@@ -97,7 +97,7 @@ export class Intake {
       return;
     }
     if (head.length > 0) socket.unshift(head);
-    const reply = new Http1Reply(response);
+    const reply = new Http1Reply(response, '');
     this.#serve({
       request,
       target: request.url as string,
@@ -116,7 +116,11 @@ export class Intake {
 
   #serve(arrival: Arrival): void {
     const relay = this.#events.onRequest(arrival);
-    arrival.client.serving = relay;
+    const { client } = arrival;
+    client.serving = relay;
+    client.quietSince ??= 0;
+    // Left from a response that was read slowly.
+    if (client.socket.timeout) client.socket.setTimeout(0);
     relay.start();
   }
 

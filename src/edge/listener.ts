@@ -137,7 +137,7 @@ export class Listener {
   /** As properties, which a reload can change and which the HTTP/2 server's HTTP/1 side also reads. */
   #applyLimits(): void {
     const { limits } = this.#config;
-    this.clients.keepAliveMs = limits.keepAlive;
+    this.clients.setKeepAlive(limits.keepAlive);
     Object.assign(this.#server, {
       maxHeaderSize: limits.headerSize,
       // Node would silently drop the fields past a count.
@@ -146,7 +146,8 @@ export class Listener {
       connectionsCheckingInterval: Math.min(1000, Math.ceil(limits.headerTimeout / 4) || 1000),
       // It would cut slow uploads; `bodyTimeout` cuts only silent ones.
       requestTimeout: 0,
-      keepAliveTimeout: limits.keepAlive,
+      // Node would make a timer for each request; `Clients` closes idle connections with one for all.
+      keepAliveTimeout: 0,
       requireHostHeader: false,
     });
   }

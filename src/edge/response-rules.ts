@@ -51,11 +51,12 @@ export class ResponseRules {
       coded: false,
     };
     let nominated: Set<string> | undefined;
-    for (let i = 0; i < raw.length; i += 2) {
-      const name = (raw[i] as Buffer).toString('latin1');
+    const texts = decodeFields(raw);
+    for (let i = 0; i < texts.length; i += 2) {
+      const name = texts[i] as string;
       const kind = this.#table.kindOf(name);
       if (kind === 'drop') continue;
-      const value = raw[i + 1]?.toString('latin1') ?? '';
+      const value = texts[i + 1] ?? '';
       if (kind === undefined) head.fields.push(name, value);
       else if (kind === 'length') head.length = value.trim();
       else if (kind === 'connection') nominated = nominate(nominated, value);
@@ -74,4 +75,19 @@ export class ResponseRules {
       head.fields.push(this.#upstreamField, toByteString(upstreamId));
     if (pin !== undefined) head.fields = withPin(head.fields, pin);
   }
+}
+
+/** Most heads arrive in one read. Decoding that once costs less than decoding each name and value. */
+function decodeFields(raw: readonly Buffer[]): string[] {
+  const first = raw[0];
+  const last = raw[raw.length - 1];
+  if (!first || !last) return [];
+  const { buffer, byteOffset: start } = first;
+  const size = last.byteOffset + last.length - start;
+  const whole = size > 0 && last.buffer === buffer ? Buffer.from(buffer, start, size).toString('latin1') : '';
+  return raw.map((field) => {
+    const from = field.byteOffset - start;
+    const inside = field.buffer === buffer && from >= 0 && from + field.length <= whole.length;
+    return inside ? whole.slice(from, from + field.length) : field.toString('latin1');
+  });
 }

@@ -3,6 +3,8 @@ import type { Pacer } from './pacer.js';
 import type { OnProbe, Prober } from './probe.js';
 
 const JITTER = 0.1;
+const BEATS_PER_INTERVAL = 50;
+const LONGEST_BEAT_MS = 40;
 
 /** Probes one backend again and again. The next probe is planned when one ends, so none overlap. */
 export class ProbeLoop {
@@ -41,6 +43,10 @@ export class ProbeLoop {
     // A pool's first probes all run together. A random phase spreads the later ones over the interval.
     const scale = this.#first ? 0.5 + Math.random() : 1 + JITTER * (2 * Math.random() - 1);
     this.#first = false;
-    return Math.max(0, Math.round(this.#prober.check.interval * scale - spent));
+    const { interval } = this.#prober.check;
+    // Probes that start together cost half as much each, so they keep to a common beat.
+    const beat = Math.min(interval / BEATS_PER_INTERVAL, LONGEST_BEAT_MS);
+    const now = performance.now();
+    return Math.max(0, Math.round(Math.round((now + interval * scale - spent) / beat) * beat - now));
   }
 }
