@@ -11,6 +11,7 @@ import { errorsOf, peakRows, saturate, warmUp } from '../lib/wrk.js';
 import { startNamed } from './start.js';
 
 const MANY = 1000;
+const INSPECT = { inspect: true };
 
 export async function backendCount({ warmup, rounds, duration }) {
   const up = await startOrigin(MANY);
@@ -45,25 +46,40 @@ export async function backendCount({ warmup, rounds, duration }) {
 async function stall(what, proxy, { warmup, rounds, duration, rate }, change) {
   await warmUp(proxy, warmup);
   await atFixedRate(proxy.url, rate, () => pause(1));
-  const quiet = [];
-  const disturbed = [];
+  const watch = async (work) => {
+    await proxy.ask('watchTurns');
+    const { latencies, errors } = await atFixedRate(proxy.url, rate, work);
+    const turn = await proxy.ask('longestTurn');
+    return { turn, errors, p50: percentile(latencies, 0.5), slowest: percentile(latencies, 1) };
+  };
+  const runs = { undisturbed: [], [what]: [] };
   for (let round = 0; round < rounds; round++) {
-    quiet.push(await atFixedRate(proxy.url, rate, () => pause(1)));
-    disturbed.push(await atFixedRate(proxy.url, rate, () => Promise.all([change(round), pause(duration)])));
+    runs.undisturbed.push(await watch(() => pause(duration)));
+    runs[what].push(await watch(() => Promise.all([change(round), pause(duration)])));
   }
-  const slowest = (runs) => runs.map(({ latencies }) => percentile(latencies, 1));
-  const longest = Math.max(...slowest(disturbed));
-  const errors = sum(disturbed.map((run) => run.errors));
+  const all = (name, field) => runs[name].map((run) => run[field]);
+  const spread = (values) => `${fixed(median(values))} (${fixed(Math.max(...values))})`;
+  table(
+    `${fixed(rate)} requests a second, 1,000 backends: median of the rounds (and worst)`,
+    Object.keys(runs).map((name) => ({
+      during: name,
+      'longest turn of the event loop, ms': spread(all(name, 'turn')),
+      'median reply, ms': spread(all(name, 'p50')),
+      'slowest reply, ms': spread(all(name, 'slowest')),
+    })),
+  );
+  const longest = Math.max(...all(what, 'slowest'));
+  const errors = sum(all(what, 'errors'));
   return target(
     `${what} at 1,000 backends stalls traffic under 50 ms`,
-    `${fixed(longest)} ms at most, median ${fixed(median(slowest(disturbed)))}, undisturbed ${fixed(median(slowest(quiet)))}; ${errors} errors`,
+    `${fixed(longest)} ms at most, ${errors} errors`,
     longest < 50 && errors === 0,
   );
 }
 
 export async function reloadStall(options) {
   const all = await startOrigin(MANY + options.rounds);
-  const proxy = await startNamed('reload', all.slice(0, MANY));
+  const proxy = await startNamed('reload', all.slice(0, MANY), {}, INSPECT);
   const texts = times(options.rounds, (round) =>
     configText({ upstreams: upstreamsOf(all.slice(round + 1, round + 1 + MANY)) }),
   );
@@ -76,10 +92,15 @@ export async function dnsStall(options) {
   let members = all.slice(0, MANY);
   const dns = await startDns(() => members.map(({ host }) => host));
   try {
-    const proxy = await startNamed('dns', [], {
-      discovery: { servers: [dns.address], minTtl: '1s', maxTtl: '1s' },
-      upstreams: [{ url: `http://pool.ringway.test:${all[0].port}`, resolve: true }],
-    });
+    const proxy = await startNamed(
+      'dns',
+      [],
+      {
+        discovery: { servers: [dns.address], minTtl: '1s', maxTtl: '1s' },
+        upstreams: [{ url: `http://pool.ringway.test:${all[0].port}`, resolve: true }],
+      },
+      INSPECT,
+    );
     // A scrape is a stall of its own, so it cannot be polled to see the change land.
     const check = await stall('a DNS change', proxy, options, (round) => {
       members = all.slice(round + 1, round + 1 + MANY);

@@ -1,9 +1,9 @@
 import { setTimeout } from 'node:timers/promises';
 
-const SHORTEST_MS = 1;
+const SHORTEST_MS = 0.2;
 const LONGEST_MS = 6;
 /** A request takes several turns of the event loop. A pause of one turn would put a slice in each. */
-const PAUSE_MS = 2;
+const PAUSE_MS = 4;
 
 /** Shared, so that many pools building at once hold up traffic no longer than one. */
 let sliceEnds = 0;
@@ -21,11 +21,11 @@ export async function inSlices<T>(steps: Generator<void, T>): Promise<T> {
   }
 }
 
-/** A slice is half as long as the pause turned out to be, so a busy proxy still reloads soon. */
+/** Work gets half of the time that traffic left idle, and a tenth of a saturated process, so it always ends. */
 async function nextSlice(): Promise<void> {
-  const pausedAt = performance.now();
+  const before = performance.eventLoopUtilization();
   await setTimeout(PAUSE_MS);
-  const now = performance.now();
-  sliceEnds = now + Math.min(Math.max((now - pausedAt) / 2, SHORTEST_MS), LONGEST_MS);
+  const { idle, active } = performance.eventLoopUtilization(before);
+  sliceEnds = performance.now() + Math.min(Math.max(idle / 2, active / 10, SHORTEST_MS), LONGEST_MS);
   pause = undefined;
 }
