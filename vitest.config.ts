@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
 // Only `unit` runs without system packages; see docs/development.md for what the others need.
@@ -7,6 +8,8 @@ const suite = (name: string, include: string[], exclude: string[], timeout: numb
 
 export default defineConfig({
   test: {
+    // The tests mostly wait on processes and timeouts, so more workers than cores finish sooner.
+    maxWorkers: Math.max(3, availableParallelism() - 1),
     globalSetup: 'test/support/build.ts',
     projects: [
       suite('unit', ['test/**/*.test.ts'], ['test/interop/**', 'test/release/**'], 30_000),

@@ -1,5 +1,6 @@
 import { isIP } from 'node:net';
 import { KeyReader } from '../balancer/key.js';
+import { spellKeySource } from '../config/key-source.js';
 import { printable } from '../config/problem.js';
 import type { Config, KeySource } from '../config/schema.js';
 import { TrustedProxies } from '../edge/client-address.js';
@@ -44,12 +45,6 @@ export function parseRequest(url: string, headerFlags: string[], ip: string): Re
   return { target: toByteString(rest.startsWith('/') ? rest : `/${rest}`), headers, peer: ip };
 }
 
-/** As the config spells it. */
-function spell(source: KeySource): string {
-  const detail = 'name' in source ? source.name : 'pattern' in source ? source.pattern : undefined;
-  return detail === undefined ? source.type : `${source.type}:${detail}`;
-}
-
 /** Takes a request through the proxy's own router, client address rule and key reader. */
 export async function explainRequest(
   config: Config,
@@ -72,14 +67,14 @@ export async function explainRequest(
   const notes: string[] = [];
   if (pool.sticky) notes.push(`a valid "${pool.sticky.cookie}" cookie overrides the key`);
   if (key === undefined) {
-    const tried = pool.hash.key.map(spell).join(', ');
+    const tried = pool.hash.key.map(spellKeySource).join(', ');
     notes.push(`the request has none of ${tried}, so it goes to the least loaded backend`);
     return { route: pool.name, source: null, key: null, upstreams: [], notes };
   }
   const placed = await PlacedPool.of(pool);
   const owner = placed.members[placed.placement.owner(key)];
   if (owner?.drain) notes.push(`the owner, ${owner.id}, is draining`);
-  const source = spell(reader.source as KeySource);
+  const source = spellKeySource(reader.source as KeySource);
   return { route: pool.name, source, key: fromByteString(key), upstreams: placed.list(key, replicas), notes };
 }
 

@@ -106,7 +106,7 @@ export class Clients {
     const busy = client.serving !== undefined || client.queued > 0;
     const unsent = socket.writableLength > 0;
     // Node's server closes a socket that times out.
-    if (!busy && unsent && !socket.timeout) socket.setTimeout(client.idleMs);
+    if (!client.serving && unsent && !socket.timeout) socket.setTimeout(client.idleMs);
     if (!busy && !unsent && socket.timeout && !socket.writableEnded) socket.setTimeout(0);
     if (busy || unsent || socket.bytesRead !== client.heard) {
       client.heard = busy || unsent ? -1 : socket.bytesRead;
