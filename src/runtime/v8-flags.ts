@@ -2,22 +2,42 @@ import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 
 /** Both halves together. V8 would go on to 32 MB on Node 20 and further on Node 24, for little speed. */
-const YOUNG_BYTES = 16 * 2 ** 20;
+const YOUNG_BYTES = 15e6;
+/** A little above what an idle proxy holds. */
+const SMALL_OLD_BYTES = 28e6;
+
+type Space = (name: string) => { space_size: number; space_used_size: number } | undefined;
+
+const POLICIES: readonly { flag: string; unless: RegExp; value(space: Space): number }[] = [
+  {
+    flag: '--semi-space-growth-factor',
+    unless: /semi.space/,
+    value: (space) => ((space('new_space')?.space_size ?? 0) < YOUNG_BYTES ? 2 : 1),
+  },
+  {
+    // Left alone, the old generation grows to four times what is live. Buffers count towards that limit
+    // too, so a small heap needs more room, or large bodies would set off one collection after another.
+    flag: '--heap-growing-percent',
+    unless: /heap.growing.percent/,
+    value: (space) => ((space('old_space')?.space_used_size ?? 0) < SMALL_OLD_BYTES ? 200 : 35),
+  },
+];
 
 /**
- * Trades a little collection time for a smaller process. Only flags that V8 still reads after start-up
- * can be set here, so the young generation is capped by stopping its growth.
+ * Trades a little collection time for a smaller process. V8's size limits cannot be set after start-up,
+ * so this steers its growth rates after each collection. A flag that the operator gave is left alone.
  */
 export function tuneV8(): void {
-  const chosen = [...process.execArgv, process.env.NODE_OPTIONS ?? ''].join(' ');
-  // Left alone, the old generation may grow to four times what is live before it is collected.
-  if (!/heap.growing.percent/.test(chosen)) setFlagsFromString('--heap-growing-percent=40');
-  if (/semi.space/.test(chosen)) return;
-  let capped = false;
+  const given = [...process.execArgv, process.env.NODE_OPTIONS ?? ''].join(' ');
+  const policies = POLICIES.filter(({ unless }) => !unless.test(given));
+  const current = new Map<string, number>();
   new PerformanceObserver(() => {
-    const young = getHeapSpaceStatistics().find((space) => space.space_name === 'new_space');
-    if (!young || young.space_size >= YOUNG_BYTES * 0.9 === capped) return;
-    capped = !capped;
-    setFlagsFromString(`--semi-space-growth-factor=${capped ? 1 : 2}`);
+    const spaces = getHeapSpaceStatistics();
+    for (const { flag, value } of policies) {
+      const wanted = value((name) => spaces.find((space) => space.space_name === name));
+      if (current.get(flag) === wanted) continue;
+      current.set(flag, wanted);
+      setFlagsFromString(`${flag}=${wanted}`);
+    }
   }).observe({ type: 'gc' });
 }
