@@ -2,7 +2,7 @@ import { stringify } from 'node:querystring';
 import { type Duplex, Readable } from 'node:stream';
 import { type Dispatcher, util } from 'undici';
 import type { PoolConfig } from '../config/schema.js';
-import { isNamed } from './fields.js';
+import { isNamed, pairsOf, toBuffers } from './fields.js';
 import type { ResponseHandler } from './handler.js';
 import { type Outgoing, OWNER_FIELD, REASON_FIELD } from './outgoing.js';
 import { withPin } from './pins.js';
@@ -58,7 +58,7 @@ function flatten(headers: Dispatcher.DispatchOptions['headers']): string[] {
   if (!headers) return [];
   let pairs: Iterable<readonly unknown[]>;
   if (Array.isArray(headers) && !Array.isArray(headers[0])) {
-    pairs = headers.flatMap((name, i) => (i % 2 === 0 ? [[name, headers[i + 1]]] : []));
+    pairs = pairsOf(headers as string[]);
   } else {
     pairs = Symbol.iterator in headers ? (headers as Iterable<unknown[]>) : Object.entries(headers);
   }
@@ -86,7 +86,7 @@ function toBody(body: unknown): unknown {
 function pinned(fields: Buffer[], pin: string | undefined): Buffer[] {
   if (pin === undefined) return fields;
   const text = fields.map((field) => field.toString('latin1'));
-  return withPin(text, pin).map((field) => Buffer.from(field, 'latin1'));
+  return toBuffers(withPin(text, pin));
 }
 
 /** Serves both of undici's handler interfaces, and is the controller that the newer one expects. */

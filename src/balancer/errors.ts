@@ -28,6 +28,11 @@ export class BalancerError extends Error {
   }
 }
 
+/** The pool is only busy, so the answer carries `Retry-After`. */
+export function isAtLimit(code: string): boolean {
+  return code.endsWith('_AT_LIMIT');
+}
+
 export function codeOf(error: Error): string {
   return String((error as NodeJS.ErrnoException).code ?? '');
 }

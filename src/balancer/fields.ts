@@ -82,3 +82,7 @@ export function pairsOf(fields: readonly string[]): [string, string][] {
     i % 2 === 0 ? [[name, fields[i + 1] as string]] : [],
   );
 }
+
+export function toBuffers(fields: readonly string[]): Buffer[] {
+  return fields.map((field) => Buffer.from(field, 'latin1'));
+}

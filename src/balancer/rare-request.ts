@@ -4,7 +4,7 @@ import { Readable } from 'node:stream';
 import { errors } from 'undici';
 import { type ConnectionPool, MAX_RESPONSE_HEADER_BYTES } from './connection-pool.js';
 import { readBeforeFailing } from './early-answer.js';
-import { fieldValue } from './fields.js';
+import { fieldValue, toBuffers } from './fields.js';
 import type { AttemptHandler } from './handler.js';
 
 export interface RareRequest {
@@ -15,9 +15,6 @@ export interface RareRequest {
   readonly headersTimeout: number;
   readonly bodyTimeout: number;
 }
-
-const toBuffers = (fields: readonly string[]): Buffer[] =>
-  fields.map((field) => Buffer.from(field, 'latin1'));
 
 /**
  * Sends what undici cannot, `OPTIONS *`, a body with trailers and a head ahead of its body, through

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
 import { isNamed } from '../balancer/fields.js';
-import { nominate } from './field-table.js';
+import { nominate, without } from './field-table.js';
 
 /** An answer that Ringway gives itself. */
 export interface Refusal {
@@ -102,8 +102,7 @@ export class Inbound {
     if (authority === undefined) return badRequest('the request target is invalid');
     this.target = rest.startsWith('/') ? rest : `/${rest}`;
     this.host = authority;
-    const others = this.headers.filter((_, i, all) => !isNamed(all[i - (i % 2)] as string, 'host'));
-    this.headers = ['Host', authority, ...others];
+    this.headers = ['Host', authority, ...without(this.headers, new Set(['host']))];
     return undefined;
   }
 

@@ -3,7 +3,7 @@ import type { Http2ServerRequest } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { Batch } from '../balancer/batch.js';
-import { BalancerError, codeOf, isCallersFault } from '../balancer/errors.js';
+import { BalancerError, codeOf, isAtLimit, isCallersFault } from '../balancer/errors.js';
 import type { Exchange } from '../balancer/exchange.js';
 import { pathOf } from '../balancer/fields.js';
 import type { ResponseHandler } from '../balancer/handler.js';
@@ -221,7 +221,7 @@ export class Relay implements ResponseHandler, Attendant {
   }
 
   #refuse({ statusCode, code, message }: Refusal): void {
-    const fields = code.endsWith('AT_LIMIT') ? ['Retry-After', '1'] : [];
+    const fields = isAtLimit(code) ? ['Retry-After', '1'] : [];
     const idField = this.#lane?.config.headers.requestId;
     if (idField && this.#requestId) fields.push(idField, this.#requestId);
     // After a request that may be framed otherwise than it seems, nothing more is read.

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Dispatcher } from 'undici';
-import { BalancerError } from '../balancer/errors.js';
+import { BalancerError, isAtLimit } from '../balancer/errors.js';
 import type { KeyReader } from '../balancer/key.js';
 import { plainAddress } from '../edge/client-address.js';
 import type { Key } from './placement.js';
@@ -79,6 +79,6 @@ export function requestable(dispatcher: Dispatcher): Pick<Dispatcher, 'request'>
 export function unwrapError(error: Error, reply: FastifyReply): Error {
   const { cause } = error;
   if (!(cause instanceof BalancerError)) return error;
-  if (cause.code.endsWith('_AT_LIMIT')) reply.header('retry-after', '1');
+  if (isAtLimit(cause.code)) reply.header('retry-after', '1');
   return cause;
 }
