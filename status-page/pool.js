@@ -22,6 +22,10 @@ export class PoolCard {
     setText(parts.settings, settings(pool));
     const failed = pool.dns.filter((name) => !name.ok);
     setText(parts.dns, failed.map(({ name, error }) => `DNS look-up of ${name} failed: ${error}`).join('\n'));
+    setText(
+      parts.warnings,
+      pool.warnings.map(({ message }) => `Sessions are being lost: ${message}`).join('\n'),
+    );
     setText(parts.up, `${upstreams.filter(({ state }) => state === 'up').length}/${upstreams.length}`);
     setText(parts.traffic, this.#traffic(pool));
 
@@ -73,7 +77,7 @@ function settings({ hosts, path, algorithm, key, boundedLoad, sticky }) {
     [hosts.join(', '), path].filter(Boolean).join(' '),
     `${algorithm} by ${key.join(', ')}`,
     boundedLoad ? `load bound ${boundedLoad.factor}×` : 'no load bound',
-    sticky && 'sticky cookie',
+    sticky && 'sticky',
   ]);
 }
 

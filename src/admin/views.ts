@@ -41,6 +41,7 @@ export interface PoolView {
   sticky: boolean;
   requests: number;
   dns: { name: string; ok: boolean; addresses: number; error: string | null }[];
+  warnings: { cause: string; message: string }[];
   upstreams: UpstreamView[];
 }
 
@@ -91,6 +92,7 @@ export function poolView(pool: PoolReport): PoolView {
     sticky: sticky !== undefined,
     requests: upstreams.reduce((sum, upstream) => sum + upstream.requests, total(pool.stats.responses)),
     dns: pool.dns.map(({ name, ok, addresses, error }) => ({ name, ok, addresses, error: error ?? null })),
+    warnings: pool.warnings.map(({ cause, message }) => ({ cause, message })),
     upstreams,
   };
 }

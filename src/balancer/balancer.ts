@@ -11,10 +11,13 @@ import { Exchange } from './exchange.js';
 import type { ResponseHandler } from './handler.js';
 import { KeyReader } from './key.js';
 import type { Outgoing } from './outgoing.js';
-import { Pins } from './pins.js';
+import { PinCookie } from './pin-cookie.js';
+import { PinInside } from './pin-inside.js';
+import { type PinGroup, type Pins, PinTokens } from './pins.js';
 import type { PoolState, Snapshot } from './pool-state.js';
 import { RetryBudget } from './retry-budget.js';
 import { Selector } from './selector.js';
+import { SessionChecks, type SessionWarning } from './session-warnings.js';
 import { inSlices } from './slices.js';
 import { emptyPoolStats, type PoolStats } from './stats.js';
 import { type PoolLoad, Upstream } from './upstream.js';
@@ -26,11 +29,17 @@ export interface Location {
   readonly preference: readonly string[];
 }
 
+/** What traffic has shown, for the control plane to act on. It is plain data, as it may cross from a worker. */
+export type PoolEvent =
+  /** The backend has failed `passiveHealth.failures` requests in a row. */
+  | { readonly type: 'failing'; readonly backend: Backend }
+  | { readonly type: 'warning'; readonly warning: SessionWarning };
+
 /** One pool of backends as an undici `Dispatcher`. It takes requests once a `prepare` is committed. */
 export class Balancer extends Dispatcher implements PoolState {
   readonly budget: RetryBudget = new RetryBudget();
   readonly counters: PoolStats;
-  readonly onFailing: (backend: Backend) => void;
+  readonly #emit: (event: PoolEvent) => void;
   destroyed = false;
   readonly #load: PoolLoad = { inFlight: 0 };
   #snapshot: Snapshot | undefined;
@@ -45,11 +54,14 @@ export class Balancer extends Dispatcher implements PoolState {
   #closed: Promise<void> | undefined;
   #onIdle: (() => void) | undefined;
 
-  /** `onFailing` hears of each run of `passiveHealth.failures` failures. Ejecting is up to the caller. */
-  constructor(name: string, onFailing: (backend: Backend) => void) {
+  constructor(name: string, emit: (event: PoolEvent) => void) {
     super();
     this.counters = emptyPoolStats(name);
-    this.onFailing = onFailing;
+    this.#emit = emit;
+  }
+
+  onFailing(backend: Backend): void {
+    this.#emit({ type: 'failing', backend });
   }
 
   get snapshot(): Snapshot {
@@ -58,7 +70,7 @@ export class Balancer extends Dispatcher implements PoolState {
   }
 
   /** Does the slow part of a change while traffic flows, and returns the step that applies it. */
-  async prepare(config: PoolConfig, backends: readonly Backend[]): Promise<() => void> {
+  async prepare(config: PoolConfig, backends: readonly Backend[], group?: PinGroup): Promise<() => void> {
     const latest = new Map(backends.map((backend) => [backend.id, backend]));
     this.#pending = latest;
     const members = backends.map(({ id, weight, zone, slots, backup }) => ({
@@ -81,7 +93,8 @@ export class Balancer extends Dispatcher implements PoolState {
       config,
       keys: new KeyReader(config.hash),
       selector: new Selector(placement, upstreams, config),
-      pins: config.sticky && (await inSlices(Pins.build(config, config.sticky, upstreams))),
+      pins: await buildPins(config, upstreams, group),
+      checks: new SessionChecks(config, placement, (warning) => this.#emit({ type: 'warning', warning })),
       dialer: new Dialer(config),
       byId: new Map(upstreams.map((upstream) => [upstream.backend.id, upstream])),
     };
@@ -191,4 +204,14 @@ export class Balancer extends Dispatcher implements PoolState {
     this.#pending = undefined;
     this.#snapshot = next;
   }
+}
+
+async function buildPins(
+  { name, path, sticky }: PoolConfig,
+  upstreams: readonly Upstream[],
+  group: PinGroup | undefined,
+): Promise<Pins | undefined> {
+  if (!sticky) return undefined;
+  const tokens = await inSlices(PinTokens.build(name, sticky.secrets, upstreams, group));
+  return sticky.inside ? new PinInside(sticky.inside, tokens) : new PinCookie(sticky, path, tokens);
 }

@@ -1,5 +1,6 @@
 import type { FailureCode } from './errors.js';
 import type { Outgoing } from './outgoing.js';
+import type { Pin } from './pins.js';
 import type { Snapshot } from './pool-state.js';
 import type { Reason } from './selector.js';
 import type { Upstream } from './upstream.js';
@@ -12,7 +13,11 @@ export class Choice {
   reason: Reason = 'no-key';
   /** Undefined while the request follows its pin. */
   key: string | undefined;
-  needsPin = true;
+  pin: Pin | undefined;
+  /** The cookie that ends a pin which can never be followed again. */
+  unpin: string | undefined;
+  /** The request must fail rather than leave its pin. */
+  bound = false;
   readonly #request: Outgoing;
   #pinned = false;
   #tried: Upstream[] | undefined;
@@ -24,16 +29,21 @@ export class Choice {
   /** Returns why the request cannot be placed, if it cannot. */
   first(snapshot: Snapshot): FailureCode | undefined {
     const { selector } = snapshot;
-    const pin = snapshot.pins?.read(this.#request.headers);
-    if (pin && selector.keepsPins(pin.upstream)) {
+    const pin = snapshot.pins?.read(this.#request);
+    this.pin = pin;
+    this.bound = pin !== undefined && snapshot.config.sticky?.whenLost === 'fail';
+    if (pin?.upstream && (selector.keepsPins(pin.upstream) || (this.bound && pin.upstream.backend.healthy))) {
       if (selector.isFull(pin.upstream)) return 'RINGWAY_PIN_AT_LIMIT';
       this.#follow(pin.upstream, 'pinned');
       this.upstream = pin.upstream;
-      this.needsPin = !pin.current;
       return undefined;
     }
+    if (this.bound) {
+      if (!pin?.upstream) this.unpin = snapshot.pins?.remove(this.#request);
+      return 'RINGWAY_PIN_LOST';
+    }
     // A backup that gives a session back is not down, so that session is simply a new one.
-    if (pin && !pin.upstream.backend.healthy) this.#follow(pin.upstream, 'down');
+    if (pin?.upstream && !pin.upstream.backend.healthy) this.#follow(pin.upstream, 'down');
     if (this.#place(snapshot)) return undefined;
     return selector.atLimit ? 'RINGWAY_AT_LIMIT' : 'RINGWAY_NO_BACKEND';
   }
@@ -64,12 +74,13 @@ export class Choice {
     this.reason = reason;
   }
 
-  #place({ selector, keys }: Snapshot): Upstream | undefined {
-    this.key ??= this.#request.key || keys.read(this.#request);
+  #place({ selector, keys, checks }: Snapshot): Upstream | undefined {
+    // A stand-in may accept a session's id without sending it again, so that id must lead back to it.
+    this.key ??= this.#request.key || keys.read(this.#request) || this.pin?.sessionId;
+    if (!this.#tried) checks.checkKey(this.#request, this.key);
     const chosen = selector.choose(this.key, this.#tried);
     if (!chosen) return undefined;
     this.upstream = chosen;
-    this.needsPin = true;
     if (!this.#pinned) {
       this.owner = selector.owner;
       this.reason = selector.reason;

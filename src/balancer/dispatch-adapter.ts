@@ -5,7 +5,7 @@ import type { PoolConfig } from '../config/schema.js';
 import { isNamed, pairsOf, toBuffers } from './fields.js';
 import type { ResponseHandler } from './handler.js';
 import { type Outgoing, OWNER_FIELD, REASON_FIELD } from './outgoing.js';
-import { withPin } from './pins.js';
+import { withPin } from './pin-cookie.js';
 
 // Translates between undici's Dispatcher interface and the balancer's own.
 
@@ -83,10 +83,8 @@ function toBody(body: unknown): unknown {
   return iterable ? Readable.from(body as AsyncIterable<unknown>) : body;
 }
 
-function pinned(fields: Buffer[], pin: string | undefined): Buffer[] {
-  if (pin === undefined) return fields;
-  const text = fields.map((field) => field.toString('latin1'));
-  return toBuffers(withPin(text, pin));
+function pinned(status: number, fields: string[], pin: string | undefined): Buffer[] {
+  return toBuffers(pin === undefined ? fields : withPin(status, fields, pin));
 }
 
 /** Serves both of undici's handler interfaces, and is the controller that the newer one expects. */
@@ -129,8 +127,8 @@ export class HandlerAdapter implements ResponseHandler, Dispatcher.DispatchContr
     this.#resume?.();
   }
 
-  onHeaders(status: number, raw: Buffer[], resume: () => void, reason: string, pin?: string): boolean {
-    const fields = pinned(raw, pin);
+  onHeaders(status: number, raw: string[], resume: () => void, reason: string, pin?: string): boolean {
+    const fields = pinned(status, raw, pin);
     return this.#guard(() => {
       this.#handler.onResponseStarted?.();
       if (!this.#controlled) return this.#handler.onHeaders?.(status, fields, resume, reason) !== false;
@@ -149,14 +147,15 @@ export class HandlerAdapter implements ResponseHandler, Dispatcher.DispatchContr
     });
   }
 
-  onComplete(trailers: Buffer[]): void {
+  onComplete(raw: string[]): void {
+    const trailers = toBuffers(raw);
     this.rawTrailers = trailers;
     if (this.#controlled) this.#handler.onResponseEnd?.(this, util.parseHeaders(trailers));
     else this.#handler.onComplete?.(trailers as unknown as string[]);
   }
 
-  onUpgrade(status: number, raw: Buffer[], socket: Duplex, pin?: string): void {
-    const fields = pinned(raw, pin);
+  onUpgrade(status: number, raw: string[], socket: Duplex, pin?: string): void {
+    const fields = pinned(status, raw, pin);
     this.rawHeaders = fields;
     if (this.#controlled) this.#handler.onRequestUpgrade?.(this, status, util.parseHeaders(fields), socket);
     else this.#handler.onUpgrade?.(status, fields, socket);

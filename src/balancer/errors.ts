@@ -7,6 +7,7 @@ const FAILURES = {
   RINGWAY_NO_BACKEND: [503, 'Service unavailable: no healthy backend'],
   RINGWAY_AT_LIMIT: [503, 'Service unavailable: every backend is at its limit'],
   RINGWAY_PIN_AT_LIMIT: [503, "Service unavailable: this session's backend is at its limit"],
+  RINGWAY_PIN_LOST: [503, "Service unavailable: this session's backend is gone"],
   RINGWAY_CLOSED: [503, 'Service unavailable: the balancer is closed'],
   RINGWAY_TIMEOUT: [504, 'Gateway timeout: the backend timed out'],
   RINGWAY_BODY_TIMEOUT: [408, 'Request timeout: the request body stopped arriving'],

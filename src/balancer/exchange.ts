@@ -5,6 +5,7 @@ import { Choice } from './choice.js';
 import { type Connection, ConnectionPool } from './connection-pool.js';
 import { readBeforeFailing } from './early-answer.js';
 import { BalancerError, classify, type FailureCode, isCallersFault, isLocalShortage } from './errors.js';
+import { decodeFields } from './fields.js';
 import type { AttemptHandler, ResponseHandler } from './handler.js';
 import { handoffFields, isIdempotent, type Outgoing } from './outgoing.js';
 import { IGNORED_INTERIM } from './parser-fixes.js';
@@ -85,15 +86,16 @@ export class Exchange implements AttemptHandler {
     if (this.#body && this.#connection) this.#beginUpload(this.#body, abort);
   }
 
-  onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string): boolean {
+  onHeaders(status: number, raw: Buffer[], resume: () => void, reason: string): boolean {
     if (this.#ended || status === IGNORED_INTERIM) return true;
     this.#answered = true;
+    const fields = decodeFields(raw);
     return this.#handler.onHeaders(
       status,
       fields,
       resume,
       reason,
-      status < 200 ? undefined : this.#accept(status),
+      status < 200 ? undefined : this.#accept(status, fields),
     );
   }
 
@@ -105,16 +107,17 @@ export class Exchange implements AttemptHandler {
     if (this.#ended) return;
     if (this.#connection) this.#holding?.connections?.giveBack(this.#connection);
     this.#end();
-    this.#handler.onComplete(trailers);
+    this.#handler.onComplete(decodeFields(trailers));
   }
 
-  onUpgrade(status: number, fields: Buffer[], socket: Duplex): void {
+  onUpgrade(status: number, raw: Buffer[], socket: Duplex): void {
     if (this.#ended) {
       socket.destroy();
       return;
     }
     const { stats } = this.#holding as Upstream;
-    const pin = this.#accept(status);
+    const fields = decodeFields(raw);
+    const pin = this.#accept(status, fields);
     stats.tunnels++;
     socket.once('close', () => {
       stats.tunnels--;
@@ -148,7 +151,8 @@ export class Exchange implements AttemptHandler {
     this.#release();
     if (!stale) upstream.stats.failures++;
     if (!excused) this.#blame(upstream);
-    if (!repeatable || !this.#retry(upstream, stale)) this.#giveUp(error, code);
+    if (repeatable && this.#retry(upstream, stale)) return;
+    this.#giveUp(error, this.choice.bound && !connected ? 'RINGWAY_PIN_LOST' : code);
   }
 
   #beginUpload(body: RequestBody, abort: (error: Error) => void): void {
@@ -173,6 +177,7 @@ export class Exchange implements AttemptHandler {
     if (again) {
       this.#staleRetried = true;
     } else {
+      if (this.choice.bound) return false;
       if (this.#onCredit) budget.spend(retries);
       if (this.attempts - Number(this.#staleRetried) >= retries.attempts) return false;
       if (!budget.allows(retries)) {
@@ -231,13 +236,13 @@ export class Exchange implements AttemptHandler {
   }
 
   /** Takes note of a final response, and returns the cookie that pins the session to its sender. */
-  #accept(status: number): string | undefined {
+  #accept(status: number, fields: string[]): string | undefined {
     const upstream = this.#holding as Upstream;
-    const { config, pins } = this.#pool.snapshot;
+    const { config, pins, checks } = this.#pool.snapshot;
     if (status >= 500 && config.passiveHealth && config.passiveHealth.count5xx) this.#blame(upstream);
     else upstream.failureStreak = 0;
-    if (!pins || !this.choice.needsPin) return undefined;
-    return pins.cookieFor(upstream, this.#request.headers, this.#request.https);
+    checks.checkResponse(this.#request, fields, upstream.backend.id);
+    return pins?.write(this.#request, this.choice.pin, upstream, fields);
   }
 
   #blame(upstream: Upstream): void {

@@ -1,6 +1,7 @@
 import type { KeySource, PoolConfig } from '../config/schema.js';
 import { toByteString } from '../placement/bytes.js';
-import { cookieValue, fieldValue, hostName, isNamed, pathOf } from './fields.js';
+import { cookieValues } from './cookies.js';
+import { fieldValue, hostName, isNamed, pathOf } from './fields.js';
 
 /** A request as the client sent it, in byte strings. */
 export interface KeyedRequest {
@@ -45,8 +46,8 @@ function readerOf(source: KeySource, likeNginx: boolean): Read {
     case 'cookie': {
       const name = toByteString(source.name);
       const lowerCase = name.toLowerCase();
-      if (likeNginx) return (request) => cookieValue(request.headers, lowerCase, undefined, true);
-      return (request) => cookieValue(request.headers, name);
+      if (likeNginx) return (request) => cookieValues(request.headers, lowerCase, true)[0];
+      return (request) => cookieValues(request.headers, name)[0];
     }
     case 'query': {
       const name = toByteString(source.name);
@@ -62,6 +63,8 @@ function readerOf(source: KeySource, likeNginx: boolean): Read {
       return (request) => request.target;
     case 'host':
       return (request) => hostName(fieldValue(request.headers, 'host') ?? '');
+    case 'none':
+      return () => undefined;
     case 'ip':
       return (request) => request.clientIp;
   }

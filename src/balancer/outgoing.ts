@@ -7,6 +7,7 @@ import type { Upstream } from './upstream.js';
 
 /** A request to place and send. Key and pin are read from the inherited fields, as the client sent them. */
 export interface Outgoing extends KeyedRequest {
+  readonly fromTrustedProxy?: boolean | undefined;
   readonly method: string;
   readonly path: string;
   /** The fields to send, flat, without `Host`. */

@@ -1,122 +1,138 @@
 import { createHash, createHmac } from 'node:crypto';
 import type { PoolConfig } from '../config/schema.js';
-import { cookieValue, isNamed } from './fields.js';
+import type { Outgoing } from './outgoing.js';
 import type { Upstream } from './upstream.js';
 
-type Sticky = NonNullable<PoolConfig['sticky']>;
+export type Sticky = NonNullable<PoolConfig['sticky']>;
 
+/** The pin that a request came with. */
 export interface Pin {
-  readonly upstream: Upstream;
-  /** Signed with the first secret. A pin signed with a later one is honoured, and set anew. */
+  /** Undefined when the token names no backend of the pool. */
+  readonly upstream: Upstream | undefined;
+  readonly token: string;
+  /** False when it should be set anew: it is from an older secret or another route, or it is ageing. */
   readonly current: boolean;
+  /** The application's own session id, when the token came inside it. */
+  readonly sessionId?: string | undefined;
 }
 
-const TOKEN = /^[\w-]{28}$/;
-/** One cookie holds a token for each pool that shares it; past this many the oldest goes. */
-const MAX_TOKENS = 32;
-const COOKIE_PATH = /^\/[!-:<-~]+$/;
-const SAME_SITE = { lax: 'Lax', strict: 'Strict', none: 'None' } as const;
+/** How pins travel to the client and back: in Ringway's own cookie, or inside the application's id. */
+export interface Pins {
+  /** Also takes the token out of `request.fields`, where the backend must not see it. */
+  read(request: Outgoing): Pin | undefined;
+  /**
+   * Pins the session to the backend that answered, by editing the response's `fields` or by returning a
+   * `Set-Cookie` value to add to them.
+   */
+  write(request: Outgoing, pin: Pin | undefined, upstream: Upstream, fields: string[]): string | undefined;
+  /** The `Set-Cookie` value that takes this pool's pin away, if Ringway can do that. */
+  remove(request: Outgoing): string | undefined;
+}
 
-const poolTag = (pool: string): string => createHash('sha256').update(pool).digest('base64url').slice(0, 6);
+const TAG_LENGTH = 6;
+export const TOKEN_LENGTH = 28;
+
+const poolTag = (pool: string): string =>
+  createHash('sha256').update(pool).digest('base64url').slice(0, TAG_LENGTH);
 
 /** A stored format: changing it unpins every session. The tag says which pool may replace the token. */
 export function pinToken(secret: string, pool: string, id: string): string {
   const mac = createHmac('sha256', secret).update(`ringway-pin-1\0${pool}\0${id}`).digest('base64url');
-  return poolTag(pool) + mac.slice(0, 22);
+  return poolTag(pool) + mac.slice(0, TOKEN_LENGTH - TAG_LENGTH);
 }
 
-/**
- * Whether the cookie can take its route's path. A browser keeps one cookie for each path, so the pins that
- * parallel requests get from several routes then do not overwrite each other.
- */
-function fitsRoute({ cookie, path, domain }: Sticky, routePath: string): boolean {
-  return path === '/' && domain === undefined && !/^__Host-/i.test(cookie) && COOKIE_PATH.test(routePath);
+/** The tokens of the routes that honour each other's pins, by tag. */
+export type PinGroup = Map<string, PinTokens>;
+
+/** A group, by pool name, for each pool that lists the same ids and has the same `sticky` as another. */
+export function groupPins(pools: readonly PoolConfig[]): Map<string, PinGroup> {
+  const alike = new Map<string, string[]>();
+  for (const { name, sticky, upstreams } of pools) {
+    if (!sticky) continue;
+    const ids = upstreams.map(({ id }) => id).sort();
+    const likeness = JSON.stringify([sticky.inside ?? sticky.cookie, sticky.path, sticky.domain, ids]);
+    alike.set(likeness, [...(alike.get(likeness) ?? []), name]);
+  }
+  return new Map(
+    [...alike.values()].flatMap((names) => {
+      const group: PinGroup = new Map();
+      return names.length > 1 ? names.map((name) => [name, group] as const) : [];
+    }),
+  );
 }
 
-/** A pool's sticky cookie. Every valid token is computed up front, so checking one is a table look-up. */
-export class Pins {
-  readonly #sticky: Sticky;
+/** Every valid token of one pool, computed up front so that checking one is a table look-up. */
+export class PinTokens {
   readonly #tag: string;
-  /** Other pools may keep their tokens in the same cookie. */
-  readonly #shared: boolean;
+  readonly #group: PinGroup | undefined;
   readonly #pins = new Map<string, Pin>();
-  readonly #tokens = new Map<Upstream, string>();
+  /** By backend id, the pin that is signed with the first secret. */
+  readonly #current = new Map<string, Pin>();
 
-  private constructor(pool: string, routePath: string, sticky: Sticky) {
-    this.#shared = !fitsRoute(sticky, routePath);
-    this.#sticky = this.#shared ? sticky : { ...sticky, path: routePath };
+  private constructor(pool: string, group: PinGroup | undefined) {
     this.#tag = poolTag(pool);
+    this.#group = group?.set(this.#tag, this);
   }
 
   static *build(
-    { name: pool, path }: Pick<PoolConfig, 'name' | 'path'>,
-    sticky: Sticky,
+    pool: string,
+    secrets: readonly string[],
     upstreams: readonly Upstream[],
-  ): Generator<void, Pins> {
-    const pins = new Pins(pool, path, sticky);
+    group?: PinGroup,
+  ): Generator<void, PinTokens> {
+    const tokens = new PinTokens(pool, group);
     for (const upstream of upstreams) {
-      for (const secret of sticky.secrets) {
-        const token = pinToken(secret, pool, upstream.backend.id);
-        const current = secret === sticky.secrets[0];
-        pins.#pins.set(token, { upstream, current });
-        if (current) pins.#tokens.set(upstream, token);
+      const { id } = upstream.backend;
+      for (const secret of secrets) {
+        const pin = { upstream, token: pinToken(secret, pool, id), current: secret === secrets[0] };
+        tokens.#pins.set(pin.token, pin);
+        if (pin.current) tokens.#current.set(id, pin);
       }
       yield;
     }
-    return pins;
+    return tokens;
   }
 
-  /** A browser can send several cookies of one name, set for different paths or domains. */
-  read(requestHeaders: readonly string[]): Pin | undefined {
-    const value = cookieValue(requestHeaders, this.#sticky.cookie, this.#isPin);
-    return value === undefined ? undefined : this.#lookUp(value);
+  get grouped(): boolean {
+    return this.#group !== undefined;
   }
 
-  /** The `Set-Cookie` value that pins a session to `upstream`, unless a reload has removed that. */
-  cookieFor(upstream: Upstream, requestHeaders: readonly string[], https: boolean): string | undefined {
-    const token = this.#tokens.get(upstream);
-    if (token === undefined) return undefined;
-    if (!this.#shared) return this.#serialize(token, https);
-    const others = (cookieValue(requestHeaders, this.#sticky.cookie) ?? '')
-      .split('.', MAX_TOKENS)
-      .filter((other) => TOKEN.test(other) && !other.startsWith(this.#tag));
-    return this.#serialize([token, ...others].slice(0, MAX_TOKENS).join('.'), https);
+  /** Undefined when a reload has removed the backend. */
+  tokenOf(upstream: Upstream): string | undefined {
+    return this.#current.get(upstream.backend.id)?.token;
   }
 
-  readonly #isPin = (value: string): boolean => this.#lookUp(value) !== undefined;
-
-  #lookUp(value: string): Pin | undefined {
-    if (!value.includes('.')) return this.#pins.get(value);
-    return this.#pins.get(value.split('.', MAX_TOKENS).find((token) => token.startsWith(this.#tag)) ?? '');
-  }
-
-  #serialize(value: string, https: boolean): string {
-    const { cookie, path, domain, maxAge, sameSite, secure } = this.#sticky;
-    let line = `${cookie}=${value}; Path=${path}`;
-    if (domain !== undefined) line += `; Domain=${domain}`;
-    if (maxAge > 0) line += `; Max-Age=${Math.ceil(maxAge / 1000)}`;
-    line += `; HttpOnly; SameSite=${SAME_SITE[sameSite]}`;
-    // Browsers throw these cookies away unless they are Secure.
-    const required = sameSite === 'none' || /^__(Host|Secure)-/i.test(cookie);
-    return secure === true || (secure === 'auto' && (https || required)) ? `${line}; Secure` : line;
-  }
-}
-
-/** A response's fields with a pin, and rewritten so that only the user's own cache may keep it. */
-export function withPin(fields: readonly string[], cookie: string): string[] {
-  const kept: string[] = [];
-  const directives = ['private'];
-  for (let i = 0; i < fields.length; i += 2) {
-    const name = fields[i] as string;
-    const value = fields[i + 1] as string;
-    if (isNamed(name, 'cache-control')) {
-      const own = (value.match(/(?:[^,"]|"[^"]*")+/g) ?? []).map((directive) => directive.trim());
-      directives.push(...own.filter((directive) => !/^(public|private|s-maxage)\b|^$/i.test(directive)));
-    } else if (!/cdn-cache-control$|^surrogate-control$/i.test(name)) {
-      // A CDN obeys the fields left out here before Cache-Control (RFC 9213).
-      kept.push(name, value);
+  /** The pin among a client's tokens: a valid one of this pool, else one of its group, else a lost one. */
+  find(tokens: readonly string[]): Pin | undefined {
+    for (const token of tokens) {
+      const pin = this.#pins.get(token);
+      if (pin) return pin;
     }
+    let lost: Pin | undefined;
+    for (const token of tokens) {
+      const issuer = this.#issuerOf(token);
+      if (!issuer) continue;
+      const id = issuer.#pins.get(token)?.upstream?.backend.id;
+      const pin = { upstream: this.#current.get(id ?? '')?.upstream, token, current: false };
+      if (pin.upstream) return pin;
+      lost ??= pin;
+    }
+    return lost;
   }
-  kept.push('Cache-Control', directives.join(', '), 'Set-Cookie', cookie);
-  return kept;
+
+  /**
+   * The client's tokens that a new one of this pool leaves in place. A session that has `moved` loses
+   * those of the group too, so that the other routes follow it.
+   */
+  others(tokens: readonly string[], moved: boolean): string[] {
+    return [...new Set(tokens)].filter((token) => {
+      const issuer = this.#issuerOf(token);
+      return issuer !== this && !(issuer && moved);
+    });
+  }
+
+  #issuerOf(token: string): PinTokens | undefined {
+    const tag = token.slice(0, TAG_LENGTH);
+    return tag === this.#tag ? this : this.#group?.get(tag);
+  }
 }

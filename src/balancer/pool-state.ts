@@ -5,6 +5,7 @@ import type { KeyReader } from './key.js';
 import type { Pins } from './pins.js';
 import type { RetryBudget } from './retry-budget.js';
 import type { Selector } from './selector.js';
+import type { SessionChecks } from './session-warnings.js';
 import type { PoolStats } from './stats.js';
 import type { Upstream } from './upstream.js';
 
@@ -14,6 +15,7 @@ export interface Snapshot {
   readonly keys: KeyReader;
   readonly selector: Selector;
   readonly pins: Pins | undefined;
+  readonly checks: SessionChecks;
   readonly dialer: Dialer;
   readonly byId: ReadonlyMap<string, Upstream>;
 }

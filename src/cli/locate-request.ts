@@ -65,10 +65,12 @@ export async function explainRequest(
   const key = reader.read({ target, headers: headers.flat(), clientIp });
 
   const notes: string[] = [];
-  if (pool.sticky) notes.push(`a valid "${pool.sticky.cookie}" cookie overrides the key`);
+  if (pool.sticky?.inside) notes.push(`a pin inside ${spellKeySource(pool.sticky.inside)} overrides the key`);
+  else if (pool.sticky) notes.push(`a valid "${pool.sticky.cookie}" cookie overrides the key`);
   if (key === undefined) {
     const tried = pool.hash.key.map(spellKeySource).join(', ');
-    notes.push(`the request has none of ${tried}, so it goes to the least loaded backend`);
+    const why = tried === 'none' ? 'the pool hashes no key' : `the request has none of ${tried}`;
+    notes.push(`${why}, so it goes to the least loaded backend`);
     return { route: pool.name, source: null, key: null, upstreams: [], notes };
   }
   const placed = await PlacedPool.of(pool);

@@ -33,6 +33,7 @@ function chooseSource(args: string[]): ConfigSource {
       config: { type: 'string', short: 'c' },
       upstream: { type: 'string', multiple: true },
       key: { type: 'string', multiple: true },
+      sticky: { type: 'boolean' },
       listen: { type: 'string' },
       'admin-listen': { type: 'string' },
       'health-path': { type: 'string' },

@@ -36,12 +36,13 @@ export function statusLines({
   ].map(printable);
 }
 
-function poolLines({ name, algorithm, key, dns, upstreams }: PoolView): string[] {
+function poolLines({ name, algorithm, key, dns, warnings = [], upstreams }: PoolView): string[] {
   const up = upstreams.filter(({ state }) => state === 'up').length;
   return [
     '',
     `Pool ${name}: ${up}/${upstreams.length} up, ${algorithm} by ${key.join(', ')}`,
     ...dns.filter(({ ok }) => !ok).map((entry) => `DNS look-up of ${entry.name} failed: ${entry.error}`),
+    ...warnings.map(({ message }) => `Warning: ${message}`),
     ...upstreamTable(upstreams),
   ];
 }

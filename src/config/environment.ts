@@ -19,6 +19,7 @@ export const SETTINGS = {
   RINGWAY_WORKERS: { option: 'workers' },
   // A comma in a path pattern, as in {1,3}, does not start a new source.
   RINGWAY_KEY: { block: 'hash', option: 'key', separator: /,(?=\s*[a-z]+\s*(?:[:,]|$))/i },
+  RINGWAY_STICKY: { option: 'sticky' },
   RINGWAY_HEALTH_PATH: { block: 'healthCheck', option: 'path' },
   RINGWAY_UPSTREAMS: { option: 'upstreams', separator: /[\s,]+/ },
 } satisfies Record<string, Setting>;
@@ -37,6 +38,10 @@ export class Defaulted {
     for (const variable of Object.keys(SETTINGS) as Variable[]) {
       const text = env[variable]?.trim();
       if (text && isMapping(options)) options = this.#apply(options, variable, text);
+    }
+    // The address would put all the users behind one NAT or proxy on one backend.
+    if (this.#origins.has('sticky') && isMapping(options) && flag.safeParse(get(options, 'sticky')).data) {
+      options = this.#apply(options, 'RINGWAY_KEY', 'none');
     }
     this.value = options;
   }

@@ -7,6 +7,7 @@ import type { Environment } from './variables.js';
 export interface Flags {
   upstream?: string[] | undefined;
   key?: string[] | undefined;
+  sticky?: boolean | undefined;
   listen?: string | undefined;
   adminListen?: string | undefined;
   healthPath?: string | undefined;
@@ -34,11 +35,11 @@ export function configFromFlags(flags: Flags, env: Environment = process.env): C
     healthCheck: { path: flags.healthPath },
     upstreams,
   };
-  const { result, problems } = compileConfig(
-    options,
-    '.',
-    upstreams ? { ...env, RINGWAY_UPSTREAMS: '' } : env,
-  );
+  const { result, problems } = compileConfig(options, '.', {
+    ...env,
+    ...(upstreams && { RINGWAY_UPSTREAMS: '' }),
+    ...(flags.sticky && { RINGWAY_STICKY: 'true' }),
+  });
   if (result) return result;
   throw new ConfigError(
     problems.map((problem) => describe({ ...problem, path: rename(problem.path, FLAG_OF) ?? problem.path })),

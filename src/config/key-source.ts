@@ -1,10 +1,10 @@
-import { parseToken } from './http-syntax.js';
+import { parseEditableHeader, parseToken } from './http-syntax.js';
 import { findName, oneOf, suggest } from './names.js';
 import { Mistake } from './problem.js';
-import type { KeySource } from './resolved.js';
+import type { KeySource, SessionSource } from './resolved.js';
 import { textOf } from './values.js';
 
-const TYPES = ['header', 'cookie', 'query', 'path', 'uri', 'host', 'ip'] as const;
+const TYPES = ['header', 'cookie', 'query', 'path', 'uri', 'host', 'ip', 'none'] as const;
 const NEEDS_LIST = 'several key sources need a list, which gives their order';
 
 /** `ip`, `header:x-user-id` or `{ header: x-user-id }`. */
@@ -17,7 +17,7 @@ export function parseKeySource(value: unknown): KeySource {
     throw new Mistake(`unknown key source; ${hint}`);
   }
   if (type === 'path') return argument === '' ? { type } : { type, pattern: parsePattern(argument) };
-  if (type === 'uri' || type === 'host' || type === 'ip') {
+  if (type === 'uri' || type === 'host' || type === 'ip' || type === 'none') {
     if (argument !== '') throw new Mistake(`${type} takes no name`);
     return { type };
   }
@@ -30,6 +30,15 @@ export function parseKeySource(value: unknown): KeySource {
     return { type, name: argument };
   }
   return { type, name: parseToken(type === 'header' ? argument.toLowerCase() : argument) };
+}
+
+/** Where an application keeps its session id: `cookie:NAME` or `header:NAME`. */
+export function parseSessionSource(value: unknown): SessionSource {
+  const type = findName(split(value)[0], ['cookie', 'header'] as const);
+  if (type === undefined) throw new Mistake('expected cookie:NAME or header:NAME');
+  const { name } = parseKeySource(value) as SessionSource;
+  if (type === 'header' && /^(set-)?cookie$/.test(name)) throw new Mistake('for a cookie, write cookie:NAME');
+  return { type, name: type === 'header' ? parseEditableHeader(name) : name };
 }
 
 function split(value: unknown): [string, string] {

@@ -1,8 +1,8 @@
 // Rules that span several options of one pool.
 import type { Findings } from './findings.js';
-import { RING_DEFAULTS, SLOTS } from './pool-schema.js';
+import { RING_DEFAULTS, SLOTS, stickyCookie } from './pool-schema.js';
 import { formatPath, type Path } from './problem.js';
-import { defaultId, listOf, type UpstreamOptions } from './resolve.js';
+import { defaultId, listOf, mustBeSecure, type UpstreamOptions } from './resolve.js';
 import type { PoolOptions } from './schema.js';
 import type { Draft } from './validate.js';
 
@@ -23,6 +23,13 @@ export function checkBlocks(pool: Pool, at: Path, findings: Findings): void {
       refuse('hash', name, `only the ring algorithm has this option, not ${hash.algorithm}`);
     }
   }
+  if (
+    listOf(hash?.key)
+      .slice(0, -1)
+      .some((source) => source?.type === 'none')
+  ) {
+    refuse('hash', 'key', 'none ends the search for a key, so it must come last');
+  }
   if (hash?.algorithm === 'slots' && hash.tags === false) refuse('hash', 'tags', 'slots always honours tags');
 
   if (healthCheck && healthCheck.path === undefined && !findings.isFaulty([...at, 'healthCheck', 'path'])) {
@@ -38,15 +45,14 @@ export function checkBlocks(pool: Pool, at: Path, findings: Findings): void {
     refuse('discovery', 'maxTtl', 'must not be shorter than minTtl');
   }
   if (sticky) {
-    if (
-      sticky.secure === false &&
-      (sticky.sameSite === 'none' || /^__(secure|host)-/i.test(sticky.cookie ?? ''))
-    ) {
-      refuse(
-        'sticky',
-        'secure',
-        'browsers drop a SameSite=None, __Secure- or __Host- cookie that is not secure',
-      );
+    for (const name of Object.keys(stickyCookie) as (keyof typeof stickyCookie)[]) {
+      if (sticky.inside && sticky[name] !== undefined) {
+        refuse('sticky', name, 'has no effect with inside, as Ringway then sets no cookie of its own');
+      }
+    }
+    if (sticky.secure === false && mustBeSecure(sticky)) {
+      const kinds = 'SameSite=None, Partitioned, __Secure- or __Host-';
+      refuse('sticky', 'secure', `browsers drop a ${kinds} cookie that is not secure`);
     }
     if (/^__host-/i.test(sticky.cookie ?? '') && (sticky.domain || (sticky.path ?? '/') !== '/')) {
       refuse('sticky', 'cookie', 'browsers drop a __Host- cookie that has a domain, or a path other than /');

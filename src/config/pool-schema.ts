@@ -7,9 +7,9 @@ import {
   parseTarget,
   parseToken,
 } from './http-syntax.js';
-import { parseKeySource } from './key-source.js';
+import { parseKeySource, parseSessionSource } from './key-source.js';
 import { Mistake } from './problem.js';
-import type { KeySource } from './resolved.js';
+import type { KeySource, SessionSource } from './resolved.js';
 import { parseBoolean, parseNumber, parseRange } from './units.js';
 import * as is from './values.js';
 import { option, optional } from './values.js';
@@ -23,7 +23,7 @@ type KeyInput = string | { header: string } | { cookie: string } | { query: stri
 const keySource = is.value<KeySource, KeyInput>(
   {
     anyOf: [
-      { type: 'string', examples: ['ip', 'path', 'uri', 'host'] },
+      { type: 'string', examples: ['ip', 'path', 'uri', 'host', 'none'] },
       {
         type: 'object',
         properties: Object.fromEntries(
@@ -118,21 +118,43 @@ const stickySecret = is.secret((text) => {
   return text;
 });
 
-const sticky = z.strictObject({
-  cookie: option(is.text(parseToken), 'route', 'Name of the cookie that pins a session.'),
-  secret: is.oneOrMore(stickySecret).describe('Signs the cookie. Of a list, the first signs and all verify.'),
-  maxAge: option(is.duration('0', '400d'), 0, 'Lifetime of the cookie; 0 for the browser session.'),
-  path: option(is.text(parseCookiePath), '/', "The cookie's Path."),
+const sessionSource = is.value<SessionSource, string | { header: string } | { cookie: string }>(
+  { anyOf: [{ type: 'string' }, { type: 'object' }] },
+  parseSessionSource,
+);
+
+/** The options that describe Ringway's own cookie. They have no default here, so that `inside` can refuse them. */
+export const stickyCookie = {
+  cookie: optional(is.text(parseToken), 'Name of the cookie that pins a session; route by default.'),
+  maxAge: optional(
+    is.duration('0', '400d'),
+    'How long an unused pin lasts; by default, the browser session.',
+  ),
+  path: optional(is.text(parseCookiePath), "The cookie's Path; / by default."),
   domain: optional(
     is.text((text) => parseHostName(text.replace(/^\./, ''))),
     "The cookie's Domain.",
   ),
-  sameSite: option(is.choice('lax', 'strict', 'none'), 'lax', "The cookie's SameSite."),
-  secure: option(
-    is.choice(true, false, 'auto'),
-    'auto',
-    "The cookie's Secure; auto: when the client spoke HTTPS.",
+  sameSite: optional(
+    is.choice('lax', 'strict', 'none'),
+    "The cookie's SameSite; lax, or none if partitioned.",
   ),
+  secure: optional(
+    is.choice(true, false, 'auto'),
+    "The cookie's Secure; by default, when the client spoke HTTPS.",
+  ),
+  partitioned: optional(is.flag, 'Mark the cookie Partitioned, for an app that other sites embed.'),
+};
+
+const sticky = z.strictObject({
+  secret: optional(is.oneOrMore(stickySecret), 'Signs the pins. Of a list, the first signs and all verify.'),
+  inside: optional(sessionSource, "Carry the pin inside the app's own id: cookie:NAME or header:NAME."),
+  whenLost: option(
+    is.choice('move', 'fail'),
+    'move',
+    "When a pin's backend is gone: use another, or answer 503.",
+  ),
+  ...stickyCookie,
 });
 
 const headerEdits = z.strictObject({
@@ -193,7 +215,11 @@ export const poolOptions = {
   maxInFlight: option(is.integer(0, MANY), 0, 'Requests in flight per backend; 0 for no limit.'),
   slowStart: option(is.duration('0'), 0, 'Time over which a new or recovered backend takes its keys.'),
   handoff: option(is.flag, false, 'Tell a stand-in which backend owns the key.'),
-  sticky: option(is.switchable(sticky), false, 'Pin sessions to backends with a signed cookie.'),
+  sticky: option(
+    is.switchable(sticky),
+    false,
+    'Pin sessions to backends with a cookie, or inside their own id.',
+  ),
   headers: option(headers, {}, 'Header rules.'),
   upstreamTls: option(upstreamTls, {}, 'TLS to https:// upstreams.'),
   discovery: option(discovery, {}, 'DNS look-ups for upstreams with resolve.'),

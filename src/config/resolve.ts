@@ -3,6 +3,7 @@ import type { z } from 'zod';
 import { RING_DEFAULTS, type upstream } from './pool-schema.js';
 import type { Address, Config, PoolConfig, UpstreamConfig } from './resolved.js';
 import { type ConfigOptions, DEFAULT_POOL, type PoolOptions, type RouteOptions } from './schema.js';
+import type { Draft } from './validate.js';
 
 export type UpstreamOptions = z.output<typeof upstream>;
 type Match = Partial<Pick<RouteOptions, 'name' | 'host' | 'path' | 'stripPrefix'>>;
@@ -85,10 +86,35 @@ export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig
   };
 }
 
-function resolveSticky({ secret, ...cookie }: Exclude<PoolOptions['sticky'], false>): PoolConfig['sticky'] {
-  // Browsers drop these cookies unless they are secure.
-  const mustBeSecure = cookie.sameSite === 'none' || /^__(secure|host)-/i.test(cookie.cookie);
-  return { ...cookie, secrets: listOf(secret), secure: mustBeSecure || cookie.secure };
+/** Part of the stored format: pins made without a secret must hold across restarts, replicas and releases. */
+const NO_SECRET = 'ringway-pins-without-a-secret';
+
+type StickyOptions = Exclude<PoolOptions['sticky'], false>;
+
+/** Browsers drop these cookies unless they are secure. */
+export function mustBeSecure({ sameSite, cookie = '', partitioned }: Draft<StickyOptions>): boolean {
+  return sameSite === 'none' || partitioned === true || /^__(secure|host)-/i.test(cookie);
+}
+
+function resolveSticky(options: StickyOptions): PoolConfig['sticky'] {
+  const {
+    secret = NO_SECRET,
+    cookie = 'route',
+    maxAge = 0,
+    path = '/',
+    partitioned = false,
+    ...rest
+  } = options;
+  return {
+    ...rest,
+    cookie,
+    maxAge,
+    path,
+    partitioned,
+    secrets: listOf(secret),
+    sameSite: options.sameSite ?? (partitioned ? 'none' : 'lax'),
+    secure: mustBeSecure(options) || (options.secure ?? 'auto'),
+  };
 }
 
 function resolveUpstream(options: UpstreamOptions | string): UpstreamConfig {

@@ -34,7 +34,9 @@ export interface Config {
 export type KeySource =
   | { type: 'header' | 'cookie' | 'query'; name: string }
   | { type: 'path'; pattern?: string | undefined }
-  | { type: 'uri' | 'host' | 'ip' };
+  | { type: 'uri' | 'host' | 'ip' | 'none' };
+
+export type SessionSource = { type: 'header' | 'cookie'; name: string };
 
 export interface PoolConfig {
   name: string;
@@ -72,6 +74,10 @@ export interface PoolConfig {
   sticky?:
     | {
         cookie: string;
+        /** The application's id that carries the pin, in place of `cookie`. */
+        inside?: SessionSource | undefined;
+        whenLost: 'move' | 'fail';
+        partitioned: boolean;
         /** The first one signs. */
         secrets: string[];
         /** 0: the browser session. */

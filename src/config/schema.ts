@@ -7,7 +7,7 @@ import { Mistake } from './problem.js';
 import * as is from './values.js';
 import { option, optional } from './values.js';
 
-export type { Address, Config, KeySource, PoolConfig, UpstreamConfig } from './resolved.js';
+export type { Address, Config, KeySource, PoolConfig, SessionSource, UpstreamConfig } from './resolved.js';
 
 /** The options of one pool, spelt as in a config file. */
 export type PoolInput = z.input<typeof poolSchema>;

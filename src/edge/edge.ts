@@ -1,8 +1,9 @@
 import type { AddressInfo } from 'node:net';
 import type { Logger } from 'pino';
 import type { Backend } from '../balancer/backend.js';
-import { Balancer, type Location } from '../balancer/balancer.js';
+import { Balancer, type Location, type PoolEvent } from '../balancer/balancer.js';
 import { codeOf } from '../balancer/errors.js';
+import { groupPins } from '../balancer/pins.js';
 import { countStatus, type PoolStats, type StatusCounts } from '../balancer/stats.js';
 import type { Config } from '../config/schema.js';
 import type { AccessEntry } from './access.js';
@@ -16,7 +17,7 @@ import type { Site } from './site.js';
 export interface EdgeHooks {
   readonly log: Logger;
   access(entry: AccessEntry): void;
-  onFailing(pool: string, backend: Backend): void;
+  onEvent(pool: string, event: PoolEvent): void;
 }
 
 export interface EdgeStats {
@@ -44,8 +45,11 @@ export class Edge {
     const lanes = config.pools.map((pool) => createLane(pool, this.#balancerOf(pool.name)));
     const proxies = new TrustedProxies(config.trustedProxies);
     const router = new Router(lanes.map((lane) => ({ ...lane.config, value: lane })));
+    const groups = groupPins(config.pools);
     const commits = await Promise.all(
-      lanes.map((lane) => lane.balancer.prepare(lane.config, backends[lane.config.name] ?? [])),
+      lanes.map(({ balancer, config: pool }) =>
+        balancer.prepare(pool, backends[pool.name] ?? [], groups.get(pool.name)),
+      ),
     );
     this.#listener ??= this.#createListener(config);
     this.#listener.configure(config);
@@ -105,7 +109,7 @@ export class Edge {
 
   #balancerOf(name: string): Balancer {
     const balancer =
-      this.#balancers.get(name) ?? new Balancer(name, (backend) => this.#hooks.onFailing(name, backend));
+      this.#balancers.get(name) ?? new Balancer(name, (event) => this.#hooks.onEvent(name, event));
     this.#balancers.set(name, balancer);
     return balancer;
   }

@@ -113,7 +113,7 @@ export class Relay implements ResponseHandler, Attendant {
     if (this.#done) this.#arrival.reply.limitIdle(this.#idleMs());
   }
 
-  onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string, pin?: string): boolean {
+  onHeaders(status: number, fields: string[], resume: () => void, reason: string, pin?: string): boolean {
     const { responseRules } = this.#lane as Lane;
     const { reply } = this.#arrival;
     const head = responseRules.filter(fields);
@@ -123,7 +123,7 @@ export class Relay implements ResponseHandler, Attendant {
         reply.interim(status, reason, head.fields);
         return true;
       }
-      responseRules.complete(head, this.#upstreamId(), pin);
+      responseRules.complete(status, head, this.#upstreamId(), pin);
       reply.head(status, reason, head, this.#isLast());
     } catch (error) {
       this.#exchange?.abort(new BalancerError('RINGWAY_BAD_RESPONSE', error as Error));
@@ -152,7 +152,7 @@ export class Relay implements ResponseHandler, Attendant {
     return false;
   }
 
-  onComplete(trailers: Buffer[]): void {
+  onComplete(trailers: string[]): void {
     if (trailers.length > 0) this.#trailers = this.#lane?.responseRules.filter(trailers).fields;
     this.#complete = true;
     this.#schedule();
@@ -172,11 +172,11 @@ export class Relay implements ResponseHandler, Attendant {
     reply.end(this.#held, this.#trailers, client.refused);
   }
 
-  onUpgrade(status: number, raw: Buffer[], backend: Duplex, pin?: string): void {
+  onUpgrade(status: number, raw: string[], backend: Duplex, pin?: string): void {
     const { responseRules, config } = this.#lane as Lane;
     const { reply, client } = this.#arrival;
     const head = responseRules.filter(raw);
-    responseRules.complete(head, this.#upstreamId(), pin);
+    responseRules.complete(status, head, this.#upstreamId(), pin);
     const socket = reply.switchProtocols?.([
       'Upgrade',
       head.upgrade ?? '',
@@ -222,6 +222,8 @@ export class Relay implements ResponseHandler, Attendant {
 
   #refuse({ statusCode, code, message }: Refusal): void {
     const fields = isAtLimit(code) ? ['Retry-After', '1'] : [];
+    const cookie = this.#exchange?.choice.unpin;
+    if (cookie) fields.push('Set-Cookie', cookie);
     const idField = this.#lane?.config.headers.requestId;
     if (idField && this.#requestId) fields.push(idField, this.#requestId);
     // After a request that may be framed otherwise than it seems, nothing more is read.

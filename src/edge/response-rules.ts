@@ -1,4 +1,4 @@
-import { withPin } from '../balancer/pins.js';
+import { withPin } from '../balancer/pin-cookie.js';
 import type { PoolConfig } from '../config/schema.js';
 import { toByteString } from '../placement/bytes.js';
 import { FieldTable, HOP_BY_HOP, nominate, without } from './field-table.js';
@@ -42,7 +42,7 @@ export class ResponseRules {
   }
 
   /** Drops what must not be passed on. Alone, it serves for interim responses and trailers. */
-  filter(raw: readonly Buffer[]): ResponseHead {
+  filter(texts: readonly string[]): ResponseHead {
     const head: ResponseHead = {
       fields: [],
       length: undefined,
@@ -51,7 +51,6 @@ export class ResponseRules {
       coded: false,
     };
     let nominated: Set<string> | undefined;
-    const texts = decodeFields(raw);
     for (let i = 0; i < texts.length; i += 2) {
       const name = texts[i] as string;
       const kind = this.#table.kindOf(name);
@@ -69,25 +68,15 @@ export class ResponseRules {
   }
 
   /** Adds what Ringway sets on a final response. The pin comes last, so that no rule can undo it. */
-  complete(head: ResponseHead, upstreamId: string | undefined, pin: string | undefined): void {
+  complete(
+    status: number,
+    head: ResponseHead,
+    upstreamId: string | undefined,
+    pin: string | undefined,
+  ): void {
     for (const field of this.#set) head.fields.push(field);
     if (this.#upstreamField && upstreamId !== undefined)
       head.fields.push(this.#upstreamField, toByteString(upstreamId));
-    if (pin !== undefined) head.fields = withPin(head.fields, pin);
+    if (pin !== undefined) head.fields = withPin(status, head.fields, pin);
   }
-}
-
-/** Most heads arrive in one read. Decoding that once costs less than decoding each name and value. */
-function decodeFields(raw: readonly Buffer[]): string[] {
-  const first = raw[0];
-  const last = raw[raw.length - 1];
-  if (!first || !last) return [];
-  const { buffer, byteOffset: start } = first;
-  const size = last.byteOffset + last.length - start;
-  const whole = size > 0 && last.buffer === buffer ? Buffer.from(buffer, start, size).toString('latin1') : '';
-  return raw.map((field) => {
-    const from = field.byteOffset - start;
-    const inside = field.buffer === buffer && from >= 0 && from + field.length <= whole.length;
-    return inside ? whole.slice(from, from + field.length) : field.toString('latin1');
-  });
 }

@@ -23,6 +23,7 @@ export function toOutgoing(
     target,
     headers: inbound.headers,
     clientIp: forwardedFor ? site.proxies.behind(client.address, forwardedFor) : client.address,
+    fromTrustedProxy: client.isTrusted(site.proxies),
     method: inbound.method,
     path: config.stripPrefix ? stripPrefix(target, config.path) : target,
     fields: forwarded.fields,

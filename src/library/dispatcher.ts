@@ -54,7 +54,7 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
     super();
     this.#config = config;
     this.#wanted = config;
-    this.#balancer = new Balancer(config.name, (backend) => this.#supervisor.reportFailing(backend));
+    this.#balancer = new Balancer(config.name, (event) => this.#supervisor.onEvent(event));
     this.#supervisor = new PoolSupervisor({
       log,
       onBackend: (backend) => this.#balancer.update(backend),

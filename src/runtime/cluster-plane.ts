@@ -4,7 +4,7 @@ import type { Backend } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
-import type { DataPlane, OnFailing, View } from './data-plane.js';
+import type { DataPlane, OnEvent, View } from './data-plane.js';
 import { orTimeout } from './deadline.js';
 import { tryPort } from './ports.js';
 import { addTotals, countersOf, NO_TOTALS, ownUsage, type Totals, within } from './totals.js';
@@ -25,7 +25,7 @@ const STABLE_MS = 30_000;
 export class ClusterPlane implements DataPlane {
   readonly #wanted: number;
   readonly #log: Log;
-  readonly #onFailing: OnFailing;
+  readonly #onEvent: OnEvent;
   /** Every live worker. One that is `informed` has been sent the view, and gets each change to it. */
   readonly #workers = new Map<WorkerLink, 'loading' | 'informed' | 'listening'>();
   readonly #replacements = new Set<NodeJS.Timeout>();
@@ -40,10 +40,10 @@ export class ClusterPlane implements DataPlane {
   #restarts = 0;
   #serving = false;
 
-  constructor(wanted: number, log: Log, onFailing: OnFailing) {
+  constructor(wanted: number, log: Log, onEvent: OnEvent) {
     this.#wanted = wanted;
     this.#log = log;
-    this.#onFailing = onFailing;
+    this.#onEvent = onEvent;
     // Workers follow the primary's death by themselves, unless they are hung.
     process.once('exit', () => {
       for (const worker of this.#workers.keys()) worker.kill();
@@ -158,7 +158,7 @@ export class ClusterPlane implements DataPlane {
 
   /** `crashes` is how many of its predecessors in a row died young. */
   #fork(crashes: number): WorkerLink {
-    const worker = new WorkerLink(this.#onFailing);
+    const worker = new WorkerLink(this.#onEvent);
     const born = performance.now();
     this.#workers.set(worker, 'loading');
     void worker.exited.then((cause) => {

@@ -1,7 +1,7 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import type { Control } from '../admin/control.js';
-import type { Backend } from '../balancer/backend.js';
-import type { Location } from '../balancer/balancer.js';
+import type { Location, PoolEvent } from '../balancer/balancer.js';
 import { ConfigError } from '../config/load.js';
 import { keepFixedSettings, needsRestart } from '../config/restart.js';
 import type { Config } from '../config/schema.js';
@@ -99,7 +99,10 @@ export class ControlPlane implements Control {
       const backends = supervisor.reports();
       const shareOf = new Map(Object.entries(shares[index] ?? {}));
       const dns = supervisor.dns();
-      return [{ config, backends, shares: backends.map(({ id }) => shareOf.get(id) ?? 0), dns, stats }];
+      const warnings = supervisor.warnings();
+      return [
+        { config, backends, shares: backends.map(({ id }) => shareOf.get(id) ?? 0), dns, warnings, stats },
+      ];
     });
     return {
       pools,
@@ -123,8 +126,8 @@ export class ControlPlane implements Control {
     return true;
   }
 
-  reportFailing(pool: string, backend: Backend): void {
-    this.#supervisors.get(pool)?.reportFailing(backend);
+  onEvent(pool: string, event: PoolEvent): void {
+    this.#supervisors.get(pool)?.onEvent(event);
   }
 
   close(): void {
@@ -154,6 +157,9 @@ export class ControlPlane implements Control {
     );
     for (const result of results) if (result.status === 'rejected') throw result.reason;
     await this.#publish(config);
+    if (!isDeepStrictEqual(config.trustedProxies, this.#config.trustedProxies)) {
+      for (const supervisor of this.#supervisors.values()) supervisor.forgetWarning('untrusted-proxy');
+    }
     this.#config = config;
     this.#parts.log.configure(config.log);
     for (const [name, supervisor] of this.#supervisors) {

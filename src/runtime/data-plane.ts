@@ -1,6 +1,6 @@
 import type { AddressInfo } from 'node:net';
 import type { Backend } from '../balancer/backend.js';
-import type { Location } from '../balancer/balancer.js';
+import type { Location, PoolEvent } from '../balancer/balancer.js';
 import type { Config } from '../config/schema.js';
 import type { Report } from '../telemetry/report.js';
 import type { Totals } from './totals.js';
@@ -11,8 +11,7 @@ export interface View {
   readonly backends: Record<string, Backend[]>;
 }
 
-/** Told when requests to a backend keep failing. */
-export type OnFailing = (pool: string, backend: Backend) => void;
+export type OnEvent = (pool: string, event: PoolEvent) => void;
 
 /** What carries the traffic: this process, or a cluster of workers. */
 export interface DataPlane {

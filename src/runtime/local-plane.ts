@@ -4,7 +4,7 @@ import type { Location } from '../balancer/balancer.js';
 import { Edge } from '../edge/edge.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
-import type { DataPlane, OnFailing, View } from './data-plane.js';
+import type { DataPlane, OnEvent, View } from './data-plane.js';
 import { ownUsage, type Totals, type Traffic } from './totals.js';
 import { Turns } from './turns.js';
 
@@ -18,9 +18,9 @@ export class LocalPlane implements DataPlane {
   readonly #missed = new Set<Update[]>();
   readonly #turns = new Turns();
 
-  constructor(log: Log, onFailing: OnFailing) {
+  constructor(log: Log, onEvent: OnEvent) {
     this.#log = log;
-    this.#edge = new Edge({ log: log.logger, access: (entry) => log.access(entry), onFailing });
+    this.#edge = new Edge({ log: log.logger, access: (entry) => log.access(entry), onEvent });
   }
 
   apply({ config, backends }: View): Promise<void> {

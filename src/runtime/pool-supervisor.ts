@@ -1,5 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Backend } from '../balancer/backend.js';
+import type { PoolEvent } from '../balancer/balancer.js';
+import type { SessionWarning } from '../balancer/session-warnings.js';
 import type { PoolConfig } from '../config/schema.js';
 import { Discovery, type DnsReport } from '../discovery/discovery.js';
 import { type BackendReport, type HealthEvents, HealthMonitor } from '../health/monitor.js';
@@ -20,6 +22,8 @@ export class PoolSupervisor {
   #members: readonly Candidate[] = [];
   /** Reloads and DNS changes both wait for probes, so they take turns. */
   readonly #turns = new Turns();
+  /** Each stands until the options that it is about change. */
+  readonly #warnings = new Map<SessionWarning['cause'], SessionWarning>();
   #dnsChangeQueued = false;
   #closed = false;
 
@@ -35,6 +39,8 @@ export class PoolSupervisor {
    */
   apply(config: PoolConfig): Promise<void> {
     return this.#inTurn(async () => {
+      const before = [this.#config?.hash.key, this.#config?.sticky];
+      if (!isDeepStrictEqual(before, [config.hash.key, config.sticky])) this.#warnings.clear();
       this.#config = config;
       await this.#discovery.apply(config);
       this.#members = this.#discovery.members();
@@ -54,8 +60,17 @@ export class PoolSupervisor {
     return this.#discovery.reports();
   }
 
-  reportFailing(backend: Backend): void {
-    this.#monitor.reportFailing(backend);
+  warnings(): SessionWarning[] {
+    return [...this.#warnings.values()];
+  }
+
+  forgetWarning(cause: SessionWarning['cause']): void {
+    this.#warnings.delete(cause);
+  }
+
+  onEvent(event: PoolEvent): void {
+    if (event.type === 'failing') this.#monitor.reportFailing(event.backend);
+    else this.#warn(event.warning);
   }
 
   /** False for an unknown id. */
@@ -68,6 +83,14 @@ export class PoolSupervisor {
     this.#closed = true;
     this.#discovery.close();
     this.#monitor.close();
+  }
+
+  /** Each worker finds the same fault again after each change, and the log tells it once. */
+  #warn(warning: SessionWarning): void {
+    const { cause, message } = warning;
+    if (this.#warnings.has(cause)) return;
+    this.#warnings.set(cause, warning);
+    this.#events.log.warn({ pool: this.#config?.name, cause, why: message }, 'config loses sessions');
   }
 
   #inTurn(task: () => Promise<void>): Promise<void> {

@@ -7,7 +7,7 @@ import { createLog } from '../telemetry/log.js';
 import { ClusterPlane } from './cluster-plane.js';
 import { ControlPlane, type Phase } from './control-plane.js';
 import { usableCpus } from './cpu-quota.js';
-import type { DataPlane, OnFailing } from './data-plane.js';
+import type { DataPlane, OnEvent } from './data-plane.js';
 import { orTimeout } from './deadline.js';
 import { LocalPlane } from './local-plane.js';
 import { listenError } from './ports.js';
@@ -39,9 +39,9 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
   const workers = config.workers === 'auto' ? usableCpus() : config.workers;
   let phase: Phase = 'starting';
 
-  const onFailing: OnFailing = (pool, backend) => control.reportFailing(pool, backend);
+  const onEvent: OnEvent = (pool, event) => control.onEvent(pool, event);
   const plane: DataPlane =
-    workers === 1 ? new LocalPlane(log, onFailing) : new ClusterPlane(workers, log, onFailing);
+    workers === 1 ? new LocalPlane(log, onEvent) : new ClusterPlane(workers, log, onEvent);
   const control = new ControlPlane({ config, plane, log, load: () => source.load(), phase: () => phase });
   let admin: Awaited<ReturnType<typeof startAdmin>> | undefined;
 

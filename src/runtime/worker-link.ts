@@ -1,7 +1,7 @@
 import cluster, { type Worker } from 'node:cluster';
 import { fileURLToPath } from 'node:url';
 import type { Backend } from '../balancer/backend.js';
-import type { OnFailing } from './data-plane.js';
+import type { OnEvent } from './data-plane.js';
 import { NO_TOTALS, type Totals } from './totals.js';
 import { type FromWorker, HEARTBEAT_MS, type ToWorker, type WorkerCalls } from './worker-messages.js';
 
@@ -32,7 +32,7 @@ export class WorkerLink {
   #missedBeats = 0;
   #gone: WorkerGone | undefined;
 
-  constructor(onFailing: OnFailing) {
+  constructor(onEvent: OnEvent) {
     cluster.setupPrimary({ exec: fileURLToPath(new URL('./worker-main.js', import.meta.url)), args: [] });
     const worker = cluster.fork();
     this.#worker = worker;
@@ -65,7 +65,7 @@ export class WorkerLink {
         this.#missedBeats = 0;
         if (message.type === 'hello') resolve();
         else if (message.type === 'totals') this.totals = message.totals;
-        else if (message.type === 'failing') onFailing(message.pool, message.backend);
+        else if (message.type === 'event') onEvent(message.pool, message.event);
         else this.#settle(message);
       });
     });

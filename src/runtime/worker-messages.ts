@@ -1,4 +1,5 @@
 import type { Backend } from '../balancer/backend.js';
+import type { PoolEvent } from '../balancer/balancer.js';
 import type { DataPlane } from './data-plane.js';
 import type { Totals } from './totals.js';
 
@@ -19,4 +20,4 @@ export type FromWorker =
   | { type: 'hello' }
   | { type: 'reply'; id: number; value?: unknown; error?: { message: string; code?: string | undefined } }
   | { type: 'totals'; totals: Totals }
-  | { type: 'failing'; pool: string; backend: Backend };
+  | { type: 'event'; pool: string; event: PoolEvent };

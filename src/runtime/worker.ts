@@ -17,7 +17,7 @@ function send(message: FromWorker): void {
 /** Serves traffic as the primary directs. */
 export function runWorker(): void {
   const log = createLog({ level: 'error', access: false });
-  const plane = new LocalPlane(log, (pool, backend) => send({ type: 'failing', pool, backend }));
+  const plane = new LocalPlane(log, (pool, event) => send({ type: 'event', pool, event }));
   let pushed = { text: '', at: 0 };
   let cost = 0;
 

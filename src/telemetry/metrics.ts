@@ -1,4 +1,5 @@
 import { type Metric, Registry } from 'prom-client';
+import { WARNING_CAUSES } from '../balancer/session-warnings.js';
 import { LATENCY_BUCKETS, type StatusCounts } from '../balancer/stats.js';
 import type { DnsReport } from '../discovery/discovery.js';
 import { STARTED_AT, VERSION } from './build.js';
@@ -104,6 +105,11 @@ export function renderMetrics(report: Report): Promise<string> {
   add(DURATION, 'Time from a request to the end of its response.', pools.flatMap(durations), 'histogram');
   addTable(PER_UPSTREAM, upstreams);
   addTable(PER_POOL, pools);
+  add(
+    'ringway_session_warning',
+    '1 once traffic has shown that the config loses sessions.',
+    pools.flatMap(warnings),
+  );
   addTable(PER_DNS_NAME, names);
   add('ringway_config_reloads_total', 'Reloads by their result.', [
     { labels: { result: 'success' }, value: report.reloads.succeeded },
@@ -126,6 +132,13 @@ function byStatus(labels: Labels, counts: StatusCounts): Sample[] {
   return Object.entries(counts).map(([status, value]) => ({
     sharedLabels: { ...labels, status },
     value,
+  }));
+}
+
+function warnings({ labels, subject }: Labelled<PoolReport>): Sample[] {
+  return WARNING_CAUSES.map((cause) => ({
+    labels: { ...labels, cause },
+    value: Number(subject.warnings.some((warning) => warning.cause === cause)),
   }));
 }
 

@@ -1,3 +1,4 @@
+import type { SessionWarning } from '../balancer/session-warnings.js';
 import type { PoolStats, StatusCounts } from '../balancer/stats.js';
 import type { PoolConfig } from '../config/schema.js';
 import type { DnsReport } from '../discovery/discovery.js';
@@ -20,6 +21,7 @@ export interface PoolReport {
   /** Each backend's share of the key space with all up, in the order of `backends`. */
   readonly shares: readonly number[];
   readonly dns: readonly DnsReport[];
+  readonly warnings: readonly SessionWarning[];
   /** Summed over the workers, those that have died included. */
   readonly stats: PoolStats;
 }

@@ -63,6 +63,6 @@ test('the last backend in service stays, unless the share is 100%', async () => 
 
 test('a late report about an earlier URL is ignored', async () => {
   const pool = await startPool(2, {});
-  pool.supervisor.reportFailing({ ...pool.report('b0'), url: pool.report('b1').url });
+  pool.supervisor.onEvent({ type: 'failing', backend: { ...pool.report('b0'), url: pool.report('b1').url } });
   expect(pool.states()).toEqual(['up', 'up']);
 });

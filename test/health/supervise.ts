@@ -29,6 +29,6 @@ export function supervise() {
   /** `resolved` is laid over the parsed options, for settings that the schema reads from files. */
   const apply = (options: object, resolved: Partial<PoolConfig> = {}) =>
     supervisor.apply({ ...parsePool(options), ...resolved });
-  const fail = (id: string): void => supervisor.reportFailing(report(id));
+  const fail = (id: string): void => supervisor.onEvent({ type: 'failing', backend: report(id) });
   return { supervisor, logs, updates, memberSets, ids, report, apply, fail };
 }

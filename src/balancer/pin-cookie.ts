@@ -1,0 +1,132 @@
+import { isIP } from 'node:net';
+import { cookieValues } from './cookies.js';
+import { fieldValue, hostName, isNamed } from './fields.js';
+import type { Outgoing } from './outgoing.js';
+import type { Pin, Pins, PinTokens, Sticky } from './pins.js';
+import type { Upstream } from './upstream.js';
+
+const TOKEN = /^[\w-]{28}$/;
+/** When the cookie was set, in seconds and base 36. Only a cookie with a lifetime has it. */
+const SET_AT = /\.t([\da-z]{1,9})$/;
+/** One cookie holds a token for each pool that shares it; past this many the oldest goes. */
+const MAX_TOKENS = 32;
+/** A response that sets the cookie cannot go into a shared cache, so it is renewed only this far into its life. */
+const RENEW_AFTER = 0.1;
+const COOKIE_PATH = /^\/[!-:<-~]+$/;
+const SAME_SITE = { lax: 'Lax', strict: 'Strict', none: 'None' } as const;
+
+/** Pins in a cookie of Ringway's own, whose value is tokens joined by dots. */
+export class PinCookie implements Pins {
+  readonly #sticky: Sticky;
+  readonly #tokens: PinTokens;
+  /** Other pools may keep their tokens in the same cookie. */
+  readonly #shared: boolean;
+
+  constructor(sticky: Sticky, routePath: string, tokens: PinTokens) {
+    this.#tokens = tokens;
+    this.#shared = tokens.grouped || !fitsRoute(sticky, routePath);
+    this.#sticky = this.#shared ? sticky : { ...sticky, path: routePath };
+  }
+
+  read(request: Outgoing): Pin | undefined {
+    const values = this.#values(request);
+    if (values.length === 0) return undefined;
+    const pin = this.#tokens.find(tokensIn(values));
+    if (!pin?.current || this.#sticky.maxAge === 0) return pin;
+    const setAt = SET_AT.exec(values.find((value) => value.includes(pin.token)) ?? '')?.[1] ?? '0';
+    const age = Math.abs(Date.now() - Number.parseInt(setAt, 36) * 1000);
+    return age < this.#sticky.maxAge * RENEW_AFTER ? pin : { ...pin, current: false };
+  }
+
+  write(request: Outgoing, pin: Pin | undefined, upstream: Upstream): string | undefined {
+    const moved = pin?.upstream !== upstream;
+    if (pin?.current && !moved) return undefined;
+    const token = this.#tokens.tokenOf(upstream);
+    if (token === undefined || (!pin && mayBeWithheld(request, this.#sticky.sameSite))) return undefined;
+    return this.#serialize([token, ...this.#others(request, moved)], request.https);
+  }
+
+  remove(request: Outgoing): string {
+    return this.#serialize(this.#others(request, true), request.https);
+  }
+
+  /** A browser sends a cookie for each path that matches, the longest first. A group's own has the shortest. */
+  #values(request: Outgoing): string[] {
+    const values = cookieValues(request.headers, this.#sticky.cookie);
+    return this.#tokens.grouped ? values.reverse() : values;
+  }
+
+  #others(request: Outgoing, moved: boolean): string[] {
+    return this.#shared ? this.#tokens.others(tokensIn(this.#values(request)), moved) : [];
+  }
+
+  /** Without any token, it deletes the cookie. */
+  #serialize(tokens: readonly string[], https: boolean): string {
+    const { cookie, path, domain, maxAge, sameSite, secure, partitioned } = this.#sticky;
+    const lasting = maxAge > 0 && tokens.length > 0;
+    let line = `${cookie}=${tokens.slice(0, MAX_TOKENS).join('.')}`;
+    if (lasting) line += `.t${Math.floor(Date.now() / 1000).toString(36)}`;
+    line += `; Path=${path}`;
+    if (domain !== undefined) line += `; Domain=${domain}`;
+    if (lasting) line += `; Max-Age=${Math.ceil(maxAge / 1000)}`;
+    else if (tokens.length === 0) line += '; Max-Age=0';
+    line += `; HttpOnly; SameSite=${SAME_SITE[sameSite]}`;
+    if (secure === true || (secure === 'auto' && https)) line += '; Secure';
+    return partitioned ? `${line}; Partitioned` : line;
+  }
+}
+
+function tokensIn(values: readonly string[]): string[] {
+  const parts = values.length === 1 ? (values[0] as string) : values.join('.');
+  return parts.split('.', 2 * MAX_TOKENS).filter((part) => TOKEN.test(part));
+}
+
+/**
+ * Whether the cookie can take its route's path. A browser keeps one cookie for each path, so the pins that
+ * parallel requests get from several routes then do not overwrite each other.
+ */
+function fitsRoute({ cookie, path, domain }: Sticky, routePath: string): boolean {
+  return path === '/' && domain === undefined && !/^__Host-/i.test(cookie) && COOKIE_PATH.test(routePath);
+}
+
+/** Whether a browser would have kept its pin back under `SameSite`. A new pin would overwrite that good one. */
+function mayBeWithheld({ method, headers }: Outgoing, sameSite: Sticky['sameSite']): boolean {
+  if (sameSite === 'none' || (sameSite === 'lax' && (method === 'GET' || method === 'HEAD'))) return false;
+  const site = fieldValue(headers, 'sec-fetch-site');
+  if (site !== undefined) return site === 'cross-site';
+  // Browsers leave that field out over plain HTTP. Programs have no SameSite rules.
+  if (!fieldValue(headers, 'user-agent')?.startsWith('Mozilla/')) return false;
+  const from = fieldValue(headers, 'origin') ?? fieldValue(headers, 'referer');
+  if (from === undefined) return false;
+  const host = fieldValue(headers, 'x-forwarded-host') ?? fieldValue(headers, 'host') ?? '';
+  return !URL.canParse(from) || siteOf(new URL(from).host) !== siteOf(host);
+}
+
+/** The last two labels stand in for the registrable domain, which would need the public suffix list. */
+function siteOf(host: string): string {
+  const name = hostName(host);
+  return isIP(name) ? name : name.split('.').slice(-2).join('.');
+}
+
+/** A response's fields with a pin, and rewritten so that only the user's own cache may keep it. */
+export function withPin(status: number, fields: readonly string[], cookie: string): string[] {
+  const kept: string[] = [];
+  const directives = ['private'];
+  // The fields of a 304 replace those of the cached response, which would lose its own lifetime.
+  let restrict = status !== 304;
+  for (let i = 0; i < fields.length; i += 2) {
+    const name = fields[i] as string;
+    const value = fields[i + 1] as string;
+    if (isNamed(name, 'cache-control')) {
+      const own = (value.match(/(?:[^,"]|"[^"]*")+/g) ?? []).map((directive) => directive.trim());
+      directives.push(...own.filter((directive) => !/^(public|private|s-maxage)\b|^$/i.test(directive)));
+      restrict = true;
+    } else if (!/cdn-cache-control$|^surrogate-control$/i.test(name)) {
+      // A CDN obeys the fields left out here before Cache-Control (RFC 9213).
+      kept.push(name, value);
+    }
+  }
+  if (restrict) kept.push('Cache-Control', directives.join(', '));
+  kept.push('Set-Cookie', cookie);
+  return kept;
+}

@@ -1,0 +1,79 @@
+import type { SessionSource } from '../config/schema.js';
+import { editCookie, parseSetCookie } from './cookies.js';
+import { isNamed } from './fields.js';
+import type { Outgoing } from './outgoing.js';
+import { type Pin, type Pins, type PinTokens, TOKEN_LENGTH } from './pins.js';
+import type { Upstream } from './upstream.js';
+
+/** Pools that share an id each keep a token in it; past this many the oldest goes. */
+const MAX_TOKENS = 4;
+/**
+ * A stored format: `rw.`, the tokens, a dot, and then the application's own value, all inside any quotes.
+ * No client percent-encodes these characters, and the marker tells a token from the start of a value.
+ */
+const MARKED = new RegExp(`^("?)rw\\.((?:[\\w-]{${TOKEN_LENGTH}}){1,${MAX_TOKENS}})\\.`);
+const EACH_TOKEN = new RegExp(`.{${TOKEN_LENGTH}}`, 'g');
+
+/** Pins inside the session id that the application hands out, in a cookie or a header. */
+export class PinInside implements Pins {
+  readonly #source: SessionSource;
+  readonly #tokens: PinTokens;
+
+  constructor(source: SessionSource, tokens: PinTokens) {
+    this.#source = source;
+    this.#tokens = tokens;
+  }
+
+  read(request: Outgoing): Pin | undefined {
+    const { tokens, sessionId } = this.#takeTokens(request.fields);
+    const pin = this.#tokens.find(tokens);
+    return pin && { ...pin, sessionId };
+  }
+
+  write(request: Outgoing, _pin: Pin | undefined, upstream: Upstream, fields: string[]): undefined {
+    const { type, name } = this.#source;
+    const field = type === 'cookie' ? 'set-cookie' : name;
+    for (let i = 0; i < fields.length; i += 2) {
+      if (!isNamed(fields[i] as string, field)) continue;
+      const line = fields[i + 1] as string;
+      const cookie = type === 'cookie' ? parseSetCookie(line) : undefined;
+      if (type === 'cookie' && (cookie?.name !== name || cookie.deletes)) continue;
+      const value = cookie?.value ?? line;
+      if (value === '' || value === '""') continue;
+      const at = (cookie?.valueAt ?? 0) + (value[0] === '"' ? 1 : 0);
+      fields[i + 1] = line.slice(0, at) + this.#marker(request, upstream) + line.slice(at);
+    }
+  }
+
+  /** The id is the application's, and so is its deletion. */
+  remove(): undefined {}
+
+  #marker(request: Outgoing, upstream: Upstream): string {
+    const token = this.#tokens.tokenOf(upstream);
+    if (token === undefined) return '';
+    const others = this.#tokens.others(this.#takeTokens([...request.headers]).tokens, true);
+    return `rw.${[token, ...others].slice(0, MAX_TOKENS).join('')}.`;
+  }
+
+  /** Removes the marker from each value that has one, valid or not, so that the backend sees only its own bytes. */
+  #takeTokens(fields: string[]): { tokens: string[]; sessionId: string | undefined } {
+    const { type, name } = this.#source;
+    const field = type === 'cookie' ? 'cookie' : name;
+    const tokens: string[] = [];
+    let sessionId: string | undefined;
+    const unmark = (value: string): string => {
+      const [marker, quote, joined = ''] = MARKED.exec(value) ?? [];
+      if (marker === undefined) return value;
+      const own = quote + value.slice(marker.length);
+      tokens.push(...(joined.match(EACH_TOKEN) ?? []));
+      sessionId ??= own;
+      return own;
+    };
+    for (let i = 0; i < fields.length; i += 2) {
+      if (!isNamed(fields[i] as string, field)) continue;
+      const line = fields[i + 1] as string;
+      fields[i + 1] = type === 'cookie' ? editCookie(line, name, unmark) : unmark(line);
+    }
+    return { tokens, sessionId };
+  }
+}

@@ -1,0 +1,95 @@
+// Notices, from live traffic, a config that loses sessions, and says how to mend it.
+import { spellKeySource } from '../config/key-source.js';
+import type { PoolConfig, SessionSource } from '../config/schema.js';
+import type { Placement } from '../placement/placement.js';
+import { cookieValues, parseSetCookie } from './cookies.js';
+import { fieldValue, isNamed } from './fields.js';
+import type { Outgoing } from './outgoing.js';
+
+export const WARNING_CAUSES = ['key-set-by-backend', 'untrusted-proxy', 'cookie-clash'] as const;
+
+export interface SessionWarning {
+  readonly cause: (typeof WARNING_CAUSES)[number];
+  /** Names options only, never a key or an address. */
+  readonly message: string;
+}
+
+/** Of this many requests keyed by address, this many from one untrusted proxy are "nearly all". */
+const SAMPLE = 50;
+const NEARLY_ALL = 45;
+
+/** Watches one pool under one config. Each check stops once it has warned, and so costs nothing more. */
+export class SessionChecks {
+  readonly #placement: Placement;
+  readonly #warn: (warning: SessionWarning) => void;
+  /** The key sources that a backend could set. A pin keeps the session whatever they hash to. */
+  #settable: readonly SessionSource[];
+  #pinCookie: string | undefined;
+  #keyedByAddress: boolean;
+  #sampled = 0;
+  /** The requests in this sample that an untrusted peer forwarded, by its address. */
+  readonly #forwarded = new Map<string, number>();
+
+  constructor({ hash, sticky }: PoolConfig, placement: Placement, warn: (warning: SessionWarning) => void) {
+    this.#placement = placement;
+    this.#warn = warn;
+    const named = hash.key.filter((source) => source.type === 'header' || source.type === 'cookie');
+    this.#settable = sticky ? [] : (named as SessionSource[]);
+    this.#pinCookie = sticky?.inside ? undefined : sticky?.cookie;
+    this.#keyedByAddress = hash.key.some((source) => source.type === 'ip');
+  }
+
+  checkKey(request: Outgoing, key: string | undefined): void {
+    if (!this.#keyedByAddress || key !== request.clientIp) return;
+    if (!request.fromTrustedProxy && fieldValue(request.headers, 'x-forwarded-for') !== undefined) {
+      this.#forwarded.set(key, (this.#forwarded.get(key) ?? 0) + 1);
+    }
+    if ((this.#forwarded.get(key) ?? 0) >= NEARLY_ALL) {
+      this.#keyedByAddress = false;
+      this.#warn({
+        cause: 'untrusted-proxy',
+        message:
+          'nearly all ip keys are one address that sends X-Forwarded-For, so its clients share one key; ' +
+          "add that proxy's address to trustedProxies",
+      });
+    } else if (++this.#sampled === SAMPLE) {
+      this.#sampled = 0;
+      this.#forwarded.clear();
+    }
+  }
+
+  /** `sender` is the id of the backend that sent these response fields. */
+  checkResponse(request: Outgoing, fields: readonly string[], sender: string): void {
+    if (this.#pinCookie !== undefined && newCookie(fields, this.#pinCookie) !== undefined) {
+      const message = `a backend sets the cookie "${this.#pinCookie}" too, so each undoes the other; give sticky.cookie another name`;
+      this.#pinCookie = undefined;
+      this.#warn({ cause: 'cookie-clash', message });
+    }
+    for (const source of this.#settable) {
+      const { type, name } = source;
+      const value = type === 'cookie' ? newCookie(fields, name) : fieldValue(fields, name);
+      if (!value) continue;
+      const sent =
+        type === 'cookie' ? cookieValues(request.headers, name)[0] : fieldValue(request.headers, name);
+      // An echo of the request's own key says nothing of the config, even when that request has spilled.
+      if (value === sent || this.#placement.members[this.#placement.owner(value)]?.id === sender) continue;
+      const key = spellKeySource(source);
+      const mend = type === 'cookie' ? 'sticky: true' : `sticky: { inside: "${key}" }`;
+      this.#settable = [];
+      this.#warn({
+        cause: 'key-set-by-backend',
+        message: `the backends set the hash key ${key}, so a new session hashes to a backend that does not have it; use ${mend} with hash: { key: none }`,
+      });
+      return;
+    }
+  }
+}
+
+function newCookie(fields: readonly string[], name: string): string | undefined {
+  for (let i = 0; i < fields.length; i += 2) {
+    if (!isNamed(fields[i] as string, 'set-cookie') || !fields[i + 1]?.includes(name)) continue;
+    const cookie = parseSetCookie(fields[i + 1] as string);
+    if (cookie?.name === name && !cookie.deletes) return cookie.value;
+  }
+  return undefined;
+}
