@@ -5,12 +5,12 @@ import type { ConfigSource } from '../runtime/proxy.js';
 import { runProxy } from '../runtime/run.js';
 import { type Command, findConfig, UsageError } from './command.js';
 
-const help = `Usage: ringway serve [--config FILE]
+const help = `Usage: ringway serve [FILE]
        ringway serve --upstream URL [--upstream URL]... [OPTIONS]
 
 Runs the proxy. A change to the file, or SIGHUP, reloads it; SIGTERM stops it gracefully.
 
-  -c, --config FILE       the config file (RINGWAY_CONFIG; default ringway.yaml)
+  -c, --config FILE       the same as FILE (RINGWAY_CONFIG; default ringway.yaml)
 
 Without a file:
   --upstream URL          a backend; repeat for more (RINGWAY_UPSTREAMS, comma-separated)
@@ -27,8 +27,9 @@ Example:
   ringway serve --upstream 10.0.0.1:3000 --upstream 10.0.0.2:3000 --key cookie:session`;
 
 function chooseSource(args: string[]): ConfigSource {
-  const { values } = parseArgs({
+  const { values, positionals } = parseArgs({
     args,
+    allowPositionals: true,
     options: {
       config: { type: 'string', short: 'c' },
       upstream: { type: 'string', multiple: true },
@@ -40,10 +41,18 @@ function chooseSource(args: string[]): ConfigSource {
       workers: { type: 'string' },
     },
   });
-  const { config: named, ...flags } = values;
+  const { config: flagged, ...flags } = values;
+  const [positional] = positionals;
+  if (positional !== undefined && flags.upstream) {
+    throw new UsageError(
+      `unexpected ${JSON.stringify(positional)}: give a file, or --upstream before each backend`,
+    );
+  }
+  if (positionals.length > (flagged === undefined ? 1 : 0)) throw new UsageError('serve takes one file');
+  const named = flagged ?? positional;
   const file = findConfig(named);
   const [stray] = Object.keys(flags);
-  if (stray && named !== undefined) {
+  if (stray && flagged !== undefined) {
     throw new UsageError(`--${stray} cannot go with --config: set it in the file`);
   }
   if (file !== undefined && !flags.upstream) {
