@@ -9,7 +9,10 @@ import type { Command } from './command.js';
 import { CRASH_SECONDS, type DemoBackend, startDemoBackend } from './demo-backend.js';
 
 const HOST = '127.0.0.1';
-const BACKENDS = ['amber', 'blue', 'coral', 'dune'];
+// Each is named after the colour that the status page gives to its place in the list.
+const BACKENDS = ['blue', 'teal', 'violet', 'amber'];
+// The ring gives each of these users a different backend.
+const USERS = ['alice', 'bob', 'dave', 'ivan'];
 
 const help = `Usage: ringway demo
 
@@ -40,7 +43,7 @@ function tour(url: string, adminUrl: string, file: string): string {
 Ringway is on ${url}, in front of ${BACKENDS.join(', ')}.
 
 Each user sticks to one backend (run it twice):
-  for user in alice bob carol dave; do curl -s -H "x-user-id: $user" ${url}/; done
+  for user in ${USERS.join(' ')}; do curl -s -H "x-user-id: $user" ${url}/; done
 
 Crash alice's backend. She fails over, and is back on it in about ${CRASH_SECONDS} seconds:
   curl -s -X POST -H 'x-user-id: alice' ${url}/crash

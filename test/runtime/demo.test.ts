@@ -4,6 +4,7 @@ import { createServer } from 'node:net';
 import { dirname } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { send } from '../support/http.js';
+import { projectPath } from '../support/programs.js';
 import { spawnCli, tempDir, until } from '../support/ringway.js';
 
 async function startDemo() {
@@ -25,7 +26,11 @@ test('the printed tour shows stickiness, a failover, the metrics and a live edit
   const { child, exited, printed, visit, file } = await startDemo();
   const users = printed(/for user in (.+); do/).split(' ');
   const first = await Promise.all(users.map(visit));
-  expect(new Set(first.map(backendOf)).size).toBeGreaterThan(2);
+  expect(first.map(backendOf).sort()).toEqual(
+    printed(/in front of (.+)\./)
+      .split(', ')
+      .sort(),
+  );
   expect(await Promise.all(users.map(visit))).toEqual(
     first.map((text) => text.replace('visit 1', 'visit 2')),
   );
@@ -52,6 +57,20 @@ test('the printed tour shows stickiness, a failover, the metrics and a live edit
   expect(await exited).toBe(0);
   expect(existsSync(dirname(file))).toBe(false);
 }, 60_000);
+
+test('each backend is named after its colour on the status page', async () => {
+  const page = (await startDemo()).printed(/Status page: +(\S+)/);
+  const style = readFileSync(projectPath('status-page/style.css'), 'utf8');
+  const { upstreams } = JSON.parse((await send(`${page}api/v1/pools/default`)).text);
+  const colourAt = (index: number) =>
+    new RegExp(`data-color="${index}"\\] {\\s*--color: (#\\w+)`).exec(style)?.[1];
+  expect(Object.fromEntries(upstreams.map(({ id }, index) => [id, colourAt(index)]))).toEqual({
+    blue: '#4c7df0',
+    teal: '#1fb5a3',
+    violet: '#a06cf0',
+    amber: '#f0a030',
+  });
+});
 
 test('it takes free ports when the usual ones are in use', async () => {
   for (const port of [8080, 9901]) {
