@@ -28,7 +28,8 @@ LABEL org.opencontainers.image.title="Ringway" \
   org.opencontainers.image.description="A sticky HTTP load balancer: consistent hashing with bounded load" \
   org.opencontainers.image.licenses="MIT"
 # Inside a container, loopback would hide the admin port from Prometheus and from probes.
-ENV NODE_ENV=production RINGWAY_ADMIN_LISTEN=0.0.0.0:9901
+# With no host it listens on IPv6 and IPv4, or on IPv4 alone where the kernel has no IPv6.
+ENV NODE_ENV=production RINGWAY_ADMIN_LISTEN=:9901
 COPY --from=dependencies /app/node_modules /app/node_modules
 COPY --from=build /out/ /app/
 COPY --from=build /links/ /usr/local/bin/

@@ -1,12 +1,11 @@
 # yaml-language-server: $schema=ringway.schema.json
-# A place to start: each user stays on one backend until it is down or overloaded.
+# A place to start, for an app that logs people in. docs/recipes.md has other kinds of app.
 listen: 8080
 
-hash:
-  key: # the first one present wins
-    - header: x-user-id
-    - cookie: session
-    - ip
+# A cookie keeps each browser on the backend that first answered it.
+sticky: true
+# New sessions go to the least loaded backend.
+hash: { key: none }
 
 healthCheck:
   path: /healthz

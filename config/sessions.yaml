@@ -4,6 +4,7 @@
 sticky:
   cookie: route
   secret: ${STICKY_SECRET}
+hash: { key: none }
 
 slowStart: 30s
 

@@ -27,6 +27,8 @@ spec:
       labels:
         app.kubernetes.io/name: backend
     spec:
+      # The preStop wait counts towards this, so it leaves the application 30 s to stop.
+      terminationGracePeriodSeconds: 70
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
@@ -45,10 +47,11 @@ spec:
               path: /health
               port: http
           lifecycle:
-            # Keep answering until the pod has left DNS and Ringway has asked again.
+            # Keep answering until the pod has left DNS and Ringway has asked again:
+            # 30 s in the cluster's DNS cache, 5 s of discovery.maxTtl, and 5 s to spare.
             preStop:
               sleep:
-                seconds: 15
+                seconds: 40
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -8,13 +8,11 @@ data:
     admin:
       token: ${ADMIN_TOKEN}
 
-    hash:
-      key:
-        - header: x-user-id
-        - ip
+    # A cookie keeps each browser on its pod, and new sessions go to the least loaded one.
     sticky:
-      cookie: route
       secret: ${STICKY_SECRET}
+    hash: { key: none }
+
     healthCheck:
       path: /health
 
@@ -26,5 +24,6 @@ data:
     discovery:
       maxTtl: 5s
     upstreams:
-      - url: http://backend.${POD_NAMESPACE}.svc.cluster.local:3000
+      # The final dot keeps the look-up out of the pod's search domains.
+      - url: http://backend.${POD_NAMESPACE}.svc.cluster.local.:3000
         resolve: true

@@ -3,7 +3,7 @@ kind: Deployment
 metadata:
   name: ringway
 spec:
-  # Replicas share no state: the same backends give the same placement in each.
+  # Replicas share no state: each reads the pins that the others set.
   replicas: 3
   strategy:
     rollingUpdate:

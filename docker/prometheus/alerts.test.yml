@@ -141,6 +141,25 @@ tests:
             exp_annotations:
               summary: "Ringway at a rejected its config and could not restart with it. Its log has the errors."
 
+  - name: one alert for a session warning on two replicas, until a reload clears it
+    interval: 1m
+    input_series:
+      - series: ringway_session_warning{job="ringway", instance="a", pool="web", cause="key-set-by-backend"}
+        values: 0 1x4 0x4
+      - series: ringway_session_warning{job="ringway", instance="b", pool="web", cause="key-set-by-backend"}
+        values: 0 1x4 stale
+      - series: ringway_session_warning{job="ringway", instance="a", pool="api", cause="untrusted-proxy"}
+        values: 0x10
+    alert_rule_test:
+      - { alertname: RingwayLosingSessions, eval_time: 0m, exp_alerts: [] }
+      - alertname: RingwayLosingSessions
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: web, cause: key-set-by-backend }
+            exp_annotations:
+              summary: "The config of pool web loses sessions (key-set-by-backend). Run ringway status to see how to mend it."
+      - { alertname: RingwayLosingSessions, eval_time: 7m, exp_alerts: [] }
+
   - name: a name that keeps failing, not one that failed once
     interval: 1m
     input_series:

@@ -64,6 +64,12 @@ groups:
         annotations:
           summary: "Ringway at {{ $labels.instance }} rejected its config and could not restart with it. Its log has the errors."
 
+      - alert: RingwayLosingSessions
+        expr: max by (pool, cause) (ringway_session_warning{job="ringway"}) == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "The config of pool {{ $labels.pool }} loses sessions ({{ $labels.cause }}). Run ringway status to see how to mend it."
+
       - alert: RingwayDnsFailing
         expr: ringway_dns_last_lookup_successful{job="ringway"} == 0
         for: 5m

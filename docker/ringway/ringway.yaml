@@ -3,11 +3,10 @@ listen: 8080
 admin:
   token: ${ADMIN_TOKEN:-}
 
-hash:
-  key:
-    - header: x-user-id
-    - cookie: session
-    - ip
+# A cookie keeps each browser on its backend, and new sessions go to the least loaded one.
+sticky: true
+hash: { key: none }
+
 healthCheck:
   path: /healthz
 headers:

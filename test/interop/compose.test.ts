@@ -2,10 +2,11 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
+import { Browser } from '../recipes/browser.js';
 import { startBackend } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { freePort, projectPath, runProgram, startProgram } from '../support/programs.js';
-import { type Ringway, startRingway, tempDir, until } from '../support/ringway.js';
+import { startRingway, tempDir, until } from '../support/ringway.js';
 
 const shipped = (file: string): string => readFileSync(projectPath('docker', file), 'utf8');
 
@@ -18,14 +19,15 @@ async function startDns(name: string, addresses: string[]) {
   const dns = startProgram('dnsmasq', [
     ...['--no-daemon', '--conf-file=/dev/null', '--no-resolv', '--no-hosts', '--local=/#/'],
     ...['--bind-interfaces', '--listen-address=127.0.0.1', `--port=${port}`],
-    ...[`--addn-hosts=${hosts}`, '--local-ttl=600'],
+    ...[`--addn-hosts=${hosts}`, '--local-ttl=600', '--log-queries'],
   ]);
   await dns.waitFor(/read .*hosts/);
   const answer = (list: string[]): void => {
     write(list);
     process.kill(dns.pid, 'SIGHUP');
   };
-  return { server: `127.0.0.1:${port}`, answer };
+  const firstQuestion = async () => (await dns.waitFor(/query\[\w+\] (\S+) from/))[1];
+  return { server: `127.0.0.1:${port}`, answer, firstQuestion };
 }
 
 /** A shipped config with only its ports and its DNS server changed. */
@@ -33,8 +35,6 @@ function onLoopback(text: string, backendPort: number, dnsServer: string): objec
   const config = parse(text.replace(':3000', `:${backendPort}`));
   return { ...config, listen: '127.0.0.1:0', discovery: { ...config.discovery, servers: [dnsServer] } };
 }
-
-const visit = (ringway: Ringway, user: string) => send(ringway.url, { headers: { 'x-user-id': user } });
 
 describe('the Compose stack', () => {
   interface Service {
@@ -71,7 +71,7 @@ describe('the Compose stack', () => {
     expect(services.grafana?.volumes).toContain(`./grafana/dashboards:${provider.options.path}:ro`);
   });
 
-  test('keeps sessions through a scale-out, except those that the new backend takes', async () => {
+  test('keeps every session through a scale-out, and gives new ones to the new backend too', async () => {
     const addresses = ['127.0.0.2', '127.0.0.3', '127.0.0.4', '127.0.0.5'];
     const port = await freePort();
     for (const HOST of addresses) {
@@ -82,28 +82,24 @@ describe('the Compose stack', () => {
     }
     const dns = await startDns('backend', addresses.slice(0, 3));
     const ringway = await startRingway(onLoopback(shipped('ringway/ringway.yaml'), port, dns.server));
-    const visitAll = async () => {
+    const visitAll = async (browsers: Browser[]) => {
       const seen = [];
-      for (let user = 0; user < 80; user++) {
-        const { headers, text } = await visit(ringway, `user-${user}`);
+      for (const browser of browsers) {
+        const { headers, text } = await browser.send(ringway.url);
         seen.push({ upstream: String(headers['x-ringway-upstream']), visits: /visit (\d+)/.exec(text)?.[1] });
       }
       return seen;
     };
+    const newBrowsers = () => Array.from({ length: 40 }, () => new Browser());
 
-    const before = await visitAll();
+    const browsers = newBrowsers();
+    const before = await visitAll(browsers);
     expect(new Set(before.map(({ upstream }) => upstream)).size).toBe(3);
     dns.answer(addresses);
     await until(async () => (await ringway.metric('ringway_pool_available_upstreams')) === 4);
 
-    const after = await visitAll();
-    const moved = after.map(({ upstream }) => upstream.includes('127.0.0.5'));
-    expect(moved).toContain(true);
-    expect(after).toEqual(
-      before.map(({ upstream }, user) =>
-        moved[user] ? { upstream: expect.any(String), visits: '1' } : { upstream, visits: '2' },
-      ),
-    );
+    expect(await visitAll(browsers)).toEqual(before.map(({ upstream }) => ({ upstream, visits: '2' })));
+    expect(new Set((await visitAll(newBrowsers())).map(({ upstream }) => upstream)).size).toBe(4);
   });
 });
 
@@ -132,7 +128,7 @@ describe('the Kubernetes manifests', () => {
     expect(container.image).toBe(kustomization.images[0].name);
     expect(container.envFrom[0].secretRef.name).toBe(kustomization.secretGenerator[0].name);
     expect(shipped('../Dockerfile')).toContain(`WORKDIR ${container.volumeMounts[0].mountPath}\n`);
-    expect(shipped('../Dockerfile')).toContain(`ADMIN_LISTEN=0.0.0.0:${container.ports[1].containerPort}\n`);
+    expect(shipped('../Dockerfile')).toContain(`ADMIN_LISTEN=:${container.ports[1].containerPort}\n`);
 
     const headless = find('Service', 'backend').spec;
     expect(headless.clusterIP).toBe('None');
@@ -141,24 +137,40 @@ describe('the Kubernetes manifests', () => {
     expect(pod.terminationGracePeriodSeconds).toBeGreaterThan(secondsToStop);
   });
 
+  test('keep a stopping backend alive until a DNS cache of 30 s and Ringway have forgotten it', () => {
+    const backend = find('Deployment', 'backend').spec.template.spec;
+    const { seconds } = backend.containers[0].lifecycle.preStop.sleep;
+    expect(seconds).toBeGreaterThan(30 + Number.parseInt(parse(configText).discovery.maxTtl, 10));
+    expect(backend.terminationGracePeriodSeconds).toBeGreaterThan(seconds);
+  });
+
   test('run replicas that pass their probes, honour one cookie and stop gracefully', async () => {
     const backend = await startBackend('pod');
     const dns = await startDns('backend.shop.svc.cluster.local', ['127.0.0.1']);
-    const env = { POD_NAMESPACE: 'shop', ADMIN_TOKEN: 'a'.repeat(48), STICKY_SECRET: 'b'.repeat(48) };
+    const env = {
+      POD_NAMESPACE: 'shop',
+      ADMIN_TOKEN: 'a'.repeat(48),
+      STICKY_SECRET: 'b'.repeat(48),
+      // A pod's resolver settings.
+      LOCALDOMAIN: 'shop.svc.cluster.local svc.cluster.local cluster.local',
+      RES_OPTIONS: 'ndots:5',
+    };
     const config = onLoopback(configText, backend.port, dns.server);
     const [one, two] = [await startRingway(config, { env }), await startRingway(config, { env })];
     const probe = async (name: string) => (await send(one.adminUrl + container[name].httpGet.path)).status;
     for (const name of ['startupProbe', 'readinessProbe', 'livenessProbe'])
       expect(await probe(name)).toBe(200);
 
-    const [cookie] = String((await visit(one, 'alice')).headers['set-cookie']).split(';');
+    expect(await dns.firstQuestion()).toBe('backend.shop.svc.cluster.local');
+
+    const [cookie] = String((await send(one.url)).headers['set-cookie']).split(';');
     expect((await send(two.url, { headers: { cookie } })).text).toBe('pod');
     expect(await two.metric('ringway_pinned_requests_total')).toBe(1);
 
     one.kill('SIGTERM');
     await until(async () => (await probe('readinessProbe')) === 503);
     expect(await probe('livenessProbe')).toBe(200);
-    expect((await visit(one, 'alice')).status).toBe(200);
+    expect((await send(one.url)).status).toBe(200);
     expect(await one.exited).toBe(0);
   });
 });

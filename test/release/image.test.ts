@@ -1,9 +1,10 @@
 import { execFileSync } from 'node:child_process';
 import { chmodSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import type { ServerResponse } from 'node:http';
-import { homedir, tmpdir } from 'node:os';
+import { homedir, networkInterfaces, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { Browser } from '../recipes/browser.js';
 import { startBackend, startBackends } from '../support/backend.js';
 import { afterTest } from '../support/cleanup.js';
 import { send } from '../support/http.js';
@@ -88,8 +89,9 @@ function entryPointUnder(pid: number): number | undefined {
 }
 
 /** Like `docker run`. A chroot shares this machine's network, so the ports are free ones on loopback. */
-async function startContainer(flags: string[], args = image.Cmd) {
-  const variables = { RINGWAY_ADMIN_LISTEN: `127.0.0.1:${await freePort()}` };
+async function startContainer(flags: string[], args = image.Cmd, adminHost = '127.0.0.1') {
+  const adminPort = await freePort();
+  const variables = { RINGWAY_ADMIN_LISTEN: `${adminHost}:${adminPort}` };
   const command = ['run', ...envFlags(variables), ...flags, container, '--', ...image.Entrypoint, ...args];
   const program = startProgram('buildah', [...STORE, ...command], { env });
   const [, listen] = await program.waitFor(/"listen":"([^"]+)"/);
@@ -101,7 +103,8 @@ async function startContainer(flags: string[], args = image.Cmd) {
     pid,
     healthCheck,
     url: `http://${listen}`,
-    adminUrl: `http://${variables.RINGWAY_ADMIN_LISTEN}`,
+    adminPort,
+    adminUrl: `http://127.0.0.1:${adminPort}`,
   };
 }
 
@@ -121,9 +124,21 @@ test('runs Node 24 as a user who can write to none of its files', async () => {
   expect(await inside(['find', '/app', '/etc/ringway', ...writable])).toBe('');
 });
 
-test('opens the admin port to the container network', () => {
-  expect(image.Env).toContain('RINGWAY_ADMIN_LISTEN=0.0.0.0:9901');
+test('opens the admin port to the container network, over IPv6 too where there is any', async () => {
+  expect(image.Env).toContain('RINGWAY_ADMIN_LISTEN=:9901');
   expect(Object.keys(image.ExposedPorts).sort()).toEqual(['8080/tcp', '9901/tcp']);
+
+  const backend = await startBackend('app');
+  const ringway = await startContainer(
+    [],
+    ['serve', '--listen', '127.0.0.1:0', '--upstream', backend.url],
+    '',
+  );
+  const hasIPv6 = networkInterfaces().lo?.some(({ address }) => address === '::1');
+  for (const host of hasIPv6 ? ['127.0.0.1', '[::1]'] : ['127.0.0.1']) {
+    expect((await send(`http://${host}:${ringway.adminPort}/healthz`)).status, host).toBe(200);
+  }
+  expect(await ringway.healthCheck()).toBe('');
 });
 
 test('holds production dependencies only, and no sources', async () => {
@@ -175,7 +190,7 @@ test('proxies from a mounted config, reloads on SIGHUP and on an edit, and write
 test('finishes a request in flight on SIGTERM, then exits 0', async () => {
   const held: ServerResponse[] = [];
   const backend = await startBackend('slow', (_, response) => held.push(response));
-  const args = ['serve', '--listen', '127.0.0.1:0', '--upstream', backend.url, '--key', 'cookie:session'];
+  const args = ['serve', '--listen', '127.0.0.1:0', '--upstream', backend.url, '--sticky'];
   const ringway = await startContainer([], args);
   const answer = send(ringway.url);
   const response = await until(() => held[0]);
@@ -193,12 +208,11 @@ test('needs no file when the environment names the backends, and its health chec
     envFlags({
       RINGWAY_LISTEN: '127.0.0.1:0',
       RINGWAY_UPSTREAMS: backends.map(({ url }) => url).join(','),
-      RINGWAY_KEY: 'cookie:session',
+      RINGWAY_STICKY: 'true',
     }),
   );
-  const visit = async (user: number) =>
-    (await send(ringway.url, { headers: { cookie: `session=user-${user}` } })).text;
-  const visitAll = () => Promise.all(Array.from({ length: 12 }, (_, user) => visit(user)));
+  const browsers = Array.from({ length: 12 }, () => new Browser());
+  const visitAll = () => Promise.all(browsers.map(async (browser) => (await browser.send(ringway.url)).text));
   const owners = await visitAll();
   expect(new Set(owners).size).toBeGreaterThan(1);
   expect(await visitAll()).toEqual(owners);
