@@ -24,7 +24,7 @@ const backendOf = (answer: string): string => answer.split(' ')[0] as string;
 
 test('the printed tour shows stickiness, a failover, the metrics and a live edit', async () => {
   const { child, exited, printed, visit, file } = await startDemo();
-  const users = printed(/for user in (.+); do/).split(' ');
+  const users = printed(/for user in ([^;]+); do/).split(' ');
   const first = await Promise.all(users.map(visit));
   expect(first.map(backendOf).sort()).toEqual(
     printed(/in front of (.+)\./)
@@ -59,7 +59,8 @@ test('the printed tour shows stickiness, a failover, the metrics and a live edit
 }, 60_000);
 
 test('each backend is named after its colour on the status page', async () => {
-  const page = (await startDemo()).printed(/Status page: +(\S+)/);
+  const { child, exited, printed } = await startDemo();
+  const page = printed(/Status page: +(\S+)/);
   const style = readFileSync(projectPath('status-page/style.css'), 'utf8');
   const { upstreams } = JSON.parse((await send(`${page}api/v1/pools/default`)).text);
   const colourAt = (index: number) =>
@@ -70,6 +71,9 @@ test('each backend is named after its colour on the status page', async () => {
     violet: '#a06cf0',
     amber: '#f0a030',
   });
+  // The next test needs to know who has the usual ports.
+  child.kill('SIGINT');
+  await exited;
 });
 
 test('it takes free ports when the usual ones are in use', async () => {
