@@ -14,8 +14,10 @@ Runs the proxy. A change to the file, or SIGHUP, reloads it; SIGTERM stops it gr
 
 Without a file:
   --upstream URL          a backend; repeat for more (RINGWAY_UPSTREAMS, comma-separated)
-  --key SOURCE            what to hash, such as cookie:session; repeat for fallbacks
-                          (RINGWAY_KEY; default ip)
+  --sticky                keep each browser on its backend with a cookie, for an app with
+                          logins (RINGWAY_STICKY=true)
+  --key SOURCE            what to hash, such as uri or header:x-tenant; repeat for fallbacks
+                          (RINGWAY_KEY; default ip, or none with --sticky)
   --listen ADDRESS        a port or host:port (RINGWAY_LISTEN; default 8080)
   --admin-listen ADDRESS  (RINGWAY_ADMIN_LISTEN; default 127.0.0.1:9901)
   --health-path PATH      probe over HTTP instead of TCP (RINGWAY_HEALTH_PATH)
@@ -23,8 +25,9 @@ Without a file:
 RINGWAY_ADMIN_TOKEN sets the token of the admin API. With a file, each variable is the
 default of its option.
 
-Example:
-  ringway serve --upstream 10.0.0.1:3000 --upstream 10.0.0.2:3000 --key cookie:session`;
+Examples, for an app with logins and for a cache:
+  ringway serve --sticky --upstream 10.0.0.1:3000 --upstream 10.0.0.2:3000
+  ringway serve --key uri --upstream 10.0.0.1:3000 --upstream 10.0.0.2:3000`;
 
 function chooseSource(args: string[]): ConfigSource {
   const { values, positionals } = parseArgs({

@@ -43,7 +43,7 @@ export function recipe(heading: string, { page = 'docs/recipes.md', index = 0 } 
 
 /** The first `ringway serve` command in a text. It has no file, so other backends take a restart. */
 export function firstCommand(text: string): Recipe {
-  const line = /^ *ringway serve (--.*)$/m.exec(text)?.[1];
+  const line = /^ *ringway serve (--[^[\n]*)$/m.exec(text)?.[1];
   if (line === undefined) throw new Error('the text has no ringway serve command with flags');
   const flags = line
     .replace(/--upstream \S+|#.*/g, '')
