@@ -1,4 +1,5 @@
 import type { KeySource, PoolConfig } from '../config/schema.js';
+import { compilePathPattern } from '../http/path-pattern.js';
 import { toByteString } from '../placement/bytes.js';
 import { cookieValues } from './cookies.js';
 import { fieldValue, hostName, isNamed, pathOf } from './fields.js';
@@ -56,8 +57,8 @@ function readerOf(source: KeySource, likeNginx: boolean): Read {
     }
     case 'path': {
       if (source.pattern === undefined) return (request) => pathOf(request.target);
-      const pattern = new RegExp(source.pattern);
-      return (request) => pattern.exec(pathOf(request.target))?.[1];
+      const keyIn = compilePathPattern(source.pattern);
+      return (request) => keyIn(pathOf(request.target));
     }
     case 'uri':
       return (request) => request.target;
