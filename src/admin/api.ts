@@ -1,6 +1,7 @@
+import type { AddressInfo } from 'node:net';
 import { parse } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
-import { authorize } from './auth.js';
+import { authorize, guardHost } from './auth.js';
 import type { Control } from './control.js';
 import { Refusal, requireStarted } from './refusal.js';
 import { type PoolView, poolView, reloadView, statusView, type UpstreamView } from './views.js';
@@ -12,9 +13,11 @@ const DEFAULT_REPLICAS = 3;
 const MAX_REPLICAS = 100;
 
 /** The routes under /api/v1. `api` must be a scope of its own, as all in it is put behind the token. */
-export function addApi(api: FastifyInstance, control: Control): void {
+export function addApi(api: FastifyInstance, control: Control, listenHost: string | undefined): void {
   api.addHook('onRequest', async (request) => {
-    authorize(request, control.token());
+    const token = control.token();
+    if (!token) guardHost(request, (api.server.address() as AddressInfo).address, listenHost);
+    authorize(request, token);
     requireStarted(control);
   });
 

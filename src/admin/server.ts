@@ -58,7 +58,7 @@ export async function startAdmin(listen: Address, control: Control, log: Logger)
     return reply.type(METRICS_CONTENT_TYPE).send(text);
   });
   addPage(app);
-  app.register(async (api) => addApi(api, control), { prefix: '/api/v1' });
+  app.register(async (api) => addApi(api, control, listen.host), { prefix: '/api/v1' });
 
   await app.ready();
   // Not app.listen, which takes an absent host for localhost where Node takes all interfaces.
