@@ -7,6 +7,8 @@ export interface Backend extends Member {
   /** The DNS name that this address was found under; it is the backend's own name for TLS and `Host`. */
   readonly name?: string | undefined;
   readonly backup: boolean;
+  /** The rank of its SRV priority: absent or 0 for the best, 1 for the next. All but the best are backups. */
+  readonly priority?: number | undefined;
   readonly drain: boolean;
   /** Probed up (or not probed at all), and not ejected. */
   readonly healthy: boolean;

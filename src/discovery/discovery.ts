@@ -31,8 +31,11 @@ export class Discovery {
   readonly #events: DiscoveryEvents;
   #upstreams: DiscoveryOptions['upstreams'] = [];
   #watchers = new Map<string, NameWatcher>();
-  /** The members before the last `apply`. They stay while its upstreams give none. */
+  /** The members before the last `apply`. They stay until its upstreams give one or a name resolves. */
   #former: Candidate[] = [];
+  #minTtl = 0;
+  #refreshedAt = Number.NEGATIVE_INFINITY;
+  #refreshing: Promise<unknown> | undefined;
 
   constructor(events: DiscoveryEvents) {
     this.#events = events;
@@ -43,6 +46,7 @@ export class Discovery {
     const previous = this.#watchers;
     this.#former = this.members();
     this.#upstreams = upstreams;
+    this.#minTtl = discovery.minTtl;
     this.#watchers = new Map();
     for (const query of upstreams.flatMap((upstream) => queryOf(upstream) ?? [])) {
       const key = keyOf(query);
@@ -50,21 +54,37 @@ export class Discovery {
     }
     for (const [key, watcher] of previous) if (!this.#watchers.has(key)) watcher.stop();
     await Promise.all(Array.from(this.#watchers.values(), (watcher) => watcher.watch(discovery)));
-    if (this.#former.length > 0 && this.#listed().length === 0) {
+    if (this.#former.length > 0 && this.members() === this.#former) {
       this.#events.log.warn({ pool, members: this.#former.length }, 'old members kept until a name resolves');
     }
   }
 
+  /**
+   * Looks every name up again now, at most once in `minTtl`; a call in between waits for that look-up if it
+   * still runs. Resolves when `members()` has the answers, and never rejects.
+   */
+  async refresh(): Promise<void> {
+    if (!this.#refreshing && performance.now() - this.#refreshedAt >= this.#minTtl) {
+      this.#refreshedAt = performance.now();
+      const lookups = Array.from(this.#watchers.values(), (watcher) => watcher.refresh());
+      this.#refreshing = Promise.all(lookups).finally(() => {
+        this.#refreshing = undefined;
+      });
+    }
+    await this.#refreshing;
+  }
+
   members(): Candidate[] {
     const listed = this.#listed();
-    return listed.length > 0 ? listed : this.#former;
+    const known = listed.length > 0 || [...this.#watchers.values()].some(({ answer }) => answer);
+    return known ? listed : this.#former;
   }
 
   reports(): DnsReport[] {
-    return Array.from(this.#watchers.values(), ({ query, endpoints, failures, error }) => ({
+    return Array.from(this.#watchers.values(), ({ query, answer, failures, error }) => ({
       name: query.name,
-      ok: error === undefined && endpoints.length > 0,
-      addresses: endpoints.length,
+      ok: error === undefined && answer !== undefined,
+      addresses: answer?.endpoints.length ?? 0,
       failures,
       error,
     }));
@@ -75,7 +95,7 @@ export class Discovery {
   }
 
   #listed(): Candidate[] {
-    return listMembers(this.#upstreams, (query) => this.#watchers.get(keyOf(query))?.endpoints ?? []);
+    return listMembers(this.#upstreams, (query) => this.#watchers.get(keyOf(query))?.answer?.endpoints ?? []);
   }
 
   #create(pool: string, query: Query): NameWatcher {
@@ -90,7 +110,7 @@ export class Discovery {
   }
 }
 
-/** A pool's members as a proxy would see them now. Rejects if a name does not resolve. */
+/** A pool's members as a proxy would see them now. Rejects if a name does not resolve, or there are none. */
 export async function resolveUpstreams(pool: DiscoveryOptions): Promise<Candidate[]> {
   const discovery = new Discovery({ onChange() {}, log: SILENT });
   await discovery.apply(pool);
@@ -99,5 +119,10 @@ export async function resolveUpstreams(pool: DiscoveryOptions): Promise<Candidat
   if (failed.length > 0) {
     throw new Error(failed.map(({ name, error }) => `cannot resolve ${name}: ${error}`).join('; '));
   }
-  return discovery.members();
+  const members = discovery.members();
+  if (members.length === 0) {
+    const names = discovery.reports().map(({ name }) => name);
+    throw new Error(`${names.join(', ')}: the SRV target "." says that there is no such service`);
+  }
+  return members;
 }

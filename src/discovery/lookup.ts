@@ -1,6 +1,7 @@
 import type { SrvRecord } from 'node:dns';
-import { Resolver, lookup as systemLookup } from 'node:dns/promises';
+import { lookup as systemLookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
+import { codeOf, DnsClient, failure } from './dns-client.js';
 import { isDialable, readSystemNames, type SystemNames, searchOrder } from './system.js';
 
 export interface Query {
@@ -16,8 +17,10 @@ export interface Endpoint {
 }
 
 export interface Answer {
-  /** Never empty. */
+  /** Empty only when an SRV record says that there is no such service. */
   readonly endpoints: readonly Endpoint[];
+  /** The name that DNS answered for, with its search domain. */
+  readonly fullName?: string | undefined;
   /** Milliseconds. */
   readonly ttl: number;
 }
@@ -27,6 +30,12 @@ export const MAX_ADDRESSES = 2000;
 /** For answers that come without a TTL: the hosts file's, and SRV records, whose TTL Node drops. */
 const ASSUMED_TTL_MS = 5000;
 const DEADLINE_MS = 10_000;
+/** After this much silence the next search domain or SRV target is asked too. */
+const STAGGER_MS = 1000;
+/** How long the addresses of one family wait for the other. Some networks drop every AAAA query. */
+const FAMILY_WAIT_MS = 4000;
+/** How long a search domain may be silent before the answer of a later one is taken. */
+const DOMAIN_WAIT_MS = 5000;
 const PARALLEL_TARGETS = 16;
 const HOST_NAME = /^[\w-]+(\.[\w-]+)*$/;
 
@@ -40,9 +49,20 @@ const CAUSES: Readonly<Record<string, string>> = {
   ECANCELLED: 'the DNS server did not answer',
 };
 
-const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException).code ?? '';
 const isAbsent = (error: unknown): boolean => ['ENOTFOUND', 'ENODATA'].includes(codeOf(error));
-const failure = (code: string): Error => Object.assign(new Error(code), { code });
+const isServerError = (error: unknown): boolean => ['ESERVFAIL', 'EREFUSED'].includes(codeOf(error));
+
+/** Resolves when `work` has ended in any way, or after `ms`. */
+function waitFor(work: Promise<unknown>, ms: number): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, ms);
+    const end = (): void => {
+      clearTimeout(timer);
+      resolve();
+    };
+    work.then(end, end);
+  });
+}
 
 function checkSize(count: number): void {
   if (count > MAX_ADDRESSES)
@@ -55,13 +75,12 @@ function withoutTtl(name: string, addresses: readonly string[]): Answer {
 
 /** One look-up of one name. Where a part of it gets no answer, that part of the last good set stands in. */
 export class Lookup {
-  // A resolver per look-up follows changes to the system's servers and holds no cache of its own.
-  readonly #resolver = new Resolver({ timeout: 1000, tries: 2 });
+  readonly #dns: DnsClient;
   readonly #servers: readonly string[];
-  readonly #previous: readonly Endpoint[];
-  #cancelled = false;
+  readonly #previous: Answer | undefined;
 
-  constructor(servers: readonly string[], previous: readonly Endpoint[] = []) {
+  constructor(servers: readonly string[], previous?: Answer) {
+    this.#dns = new DnsClient(servers);
     this.#servers = servers;
     this.#previous = previous;
   }
@@ -70,7 +89,6 @@ export class Lookup {
   async run({ type, name }: Query): Promise<Answer> {
     const deadline = setTimeout(() => this.cancel(), DEADLINE_MS);
     try {
-      if (this.#servers.length > 0) this.#resolver.setServers(this.#servers);
       const system = await readSystemNames();
       const answer = await (type === 'srv' ? this.#services(name, system) : this.#host(name, system));
       checkSize(answer.endpoints.length);
@@ -79,12 +97,12 @@ export class Lookup {
       throw new Error(CAUSES[codeOf(error)] ?? (error as Error).message, { cause: error });
     } finally {
       clearTimeout(deadline);
+      this.cancel();
     }
   }
 
   cancel(): void {
-    this.#cancelled = true;
-    this.#resolver.cancel();
+    this.#dns.cancel();
   }
 
   async #host(asked: string, system: SystemNames): Promise<Answer> {
@@ -92,7 +110,8 @@ export class Lookup {
     const listed = system.hosts.get(name);
     if (listed !== undefined) return withoutTtl(name, listed);
     try {
-      return await this.#search(asked, system, (fullName) => this.#addresses(fullName, name));
+      const { found, fullName } = await this.#search(asked, system, (each) => this.#addresses(each, name));
+      return { ...found, fullName };
     } catch (error) {
       if (this.#servers.length > 0 || !isAbsent(error)) throw error;
       // The system may have other sources: mDNS, a VPN's resolver, a hosts file in another place.
@@ -103,26 +122,66 @@ export class Lookup {
     }
   }
 
-  /** Like the C library, goes on to the next domain after a denial or a server's error, but not after silence. */
-  async #search<T>(name: string, system: SystemNames, ask: (fullName: string) => Promise<T>): Promise<T> {
+  /**
+   * Gives the first name in the search order that has an answer. A silent name is passed over, unless it
+   * gave the last answer: a later domain may hold another service of the same name.
+   */
+  async #search<T>(
+    name: string,
+    system: SystemNames,
+    ask: (fullName: string) => Promise<T>,
+  ): Promise<{ found: T; fullName: string }> {
+    const names = searchOrder(name, system);
+    const lastGood = names.indexOf(this.#previous?.fullName ?? '');
+    const answers: { found: T; fullName: string }[] = [];
+    const questions: Promise<void>[] = [];
+    const waits: Promise<void>[] = [];
     let cause: unknown;
-    for (const fullName of searchOrder(name, system)) {
-      if (this.#cancelled) throw failure('ECANCELLED');
-      try {
-        return await ask(fullName);
-      } catch (error) {
-        if (!isAbsent(error) && !['ESERVFAIL', 'EREFUSED'].includes(codeOf(error))) throw error;
-        if (cause === undefined || isAbsent(cause)) cause = error;
-      }
+    let onAnswer = (): void => {};
+    const answered = new Promise<void>((resolve) => {
+      onAnswer = resolve;
+    });
+
+    for (const [index, fullName] of names.entries()) {
+      if (answers.length > 0 || this.#dns.cancelled) break;
+      const question = ask(fullName).then(
+        (found) => {
+          answers[index] = { found, fullName };
+          onAnswer();
+        },
+        (error: unknown) => {
+          if (cause === undefined || isAbsent(cause)) cause = error;
+          // No answer of a later name counts while the last good one is silent or cannot be asked.
+          if (index === lastGood && !isAbsent(error) && !isServerError(error)) throw error;
+        },
+      );
+      questions.push(question);
+      // A domain that had no answer the last time is not worth the long wait at each refresh.
+      waits.push(
+        index === lastGood ? question : waitFor(question, index < lastGood ? STAGGER_MS : DOMAIN_WAIT_MS),
+      );
+      await waitFor(Promise.race([question, answered]), STAGGER_MS);
     }
-    throw cause;
+    await Promise.race([answered, Promise.allSettled(questions)]);
+    for (const [index, wait] of waits.entries()) {
+      if (!answers[index]) await wait;
+      const answer = answers.slice(0, index + 1).find(Boolean);
+      if (answer) return answer;
+    }
+    throw this.#dns.cancelled ? failure('ECANCELLED') : cause;
   }
 
   async #addresses(fullName: string, name: string): Promise<Answer> {
-    const results = await Promise.allSettled([
-      this.#resolver.resolve4(fullName, { ttl: true }),
-      this.#resolver.resolve6(fullName, { ttl: true }),
-    ]);
+    const families = [
+      this.#dns.ask((resolver) => resolver.resolve4(fullName, { ttl: true })),
+      this.#dns.ask((resolver) => resolver.resolve6(fullName, { ttl: true })),
+    ];
+    await waitFor(Promise.allSettled(families), FAMILY_WAIT_MS);
+    await Promise.any(families).catch(() => {});
+    // The second family of a slow server is seldom far behind its first.
+    await waitFor(Promise.allSettled(families), STAGGER_MS / 4);
+    const silence = Promise.reject(failure('ETIMEOUT'));
+    const results = await Promise.allSettled(families.map((family) => Promise.race([family, silence])));
     const records = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
     const [error4, error6] = results.map((result) =>
       result.status === 'rejected' && !isAbsent(result.reason) ? (result.reason as Error) : undefined,
@@ -138,25 +197,38 @@ export class Lookup {
   }
 
   async #services(name: string, system: SystemNames): Promise<Answer> {
-    const all = await this.#search(name, system, (fullName) => this.#resolver.resolveSrv(fullName));
-    // The target "." says that there is no service. A target also ends up in a Host header.
+    const { found: all, fullName } = await this.#search(name, system, (each) =>
+      this.#dns.ask((resolver) => resolver.resolveSrv(each)),
+    );
+    // The target ".", which Node gives as an empty name, says that there is no such service (RFC 2782).
+    if (all.length > 0 && all.every((record) => record.name === '')) {
+      return { endpoints: [], fullName, ttl: ASSUMED_TTL_MS };
+    }
+    // A target ends up in a Host header.
     const records = all.filter((record) => record.port !== 0 && HOST_NAME.test(record.name));
     checkSize(records.length);
 
     const targets = new Map<string, Answer>();
     const waiting = new Set(records.map((record) => record.name.toLowerCase())).values();
     let cause: unknown;
+    const ask = async (target: string): Promise<void> => {
+      try {
+        targets.set(target, await this.#target(target, system));
+      } catch (error) {
+        if (!isAbsent(error)) cause = error;
+        targets.set(target, withoutTtl(target, isAbsent(error) ? [] : this.#lastGood(target)));
+      }
+    };
+    const questions: Promise<void>[] = [];
     const work = async (): Promise<void> => {
       for (const target of waiting) {
-        try {
-          targets.set(target, await this.#target(target, system));
-        } catch (error) {
-          if (!isAbsent(error)) cause = error;
-          targets.set(target, withoutTtl(target, isAbsent(error) ? [] : this.#lastGood(target)));
-        }
+        const question = ask(target);
+        questions.push(question);
+        await waitFor(question, STAGGER_MS);
       }
     };
     await Promise.all(Array.from({ length: PARALLEL_TARGETS }, work));
+    await Promise.all(questions);
 
     const endpoints = records.flatMap(({ name: target, port, priority, weight }) =>
       (targets.get(target.toLowerCase())?.endpoints ?? []).map((endpoint) => ({
@@ -165,18 +237,19 @@ export class Lookup {
       })),
     );
     if (endpoints.length === 0) throw cause ?? new Error('no SRV target has an address');
-    return { endpoints, ttl: Math.min(ASSUMED_TTL_MS, ...Array.from(targets.values(), ({ ttl }) => ttl)) };
+    const ttl = Math.min(ASSUMED_TTL_MS, ...Array.from(targets.values(), (target) => target.ttl));
+    return { endpoints, fullName, ttl };
   }
 
   /** A target is a full name, so the search domains play no part. */
   async #target(name: string, system: SystemNames): Promise<Answer> {
     const listed = isIP(name) ? [name] : system.hosts.get(name);
     if (listed !== undefined) return withoutTtl(name, listed);
-    if (this.#cancelled) throw failure('ECANCELLED');
     return this.#addresses(name, name);
   }
 
   #lastGood(name: string): string[] {
-    return [...new Set(this.#previous.filter((each) => each.name === name).map(({ address }) => address))];
+    const endpoints = this.#previous?.endpoints.filter((each) => each.name === name) ?? [];
+    return [...new Set(endpoints.map(({ address }) => address))];
   }
 }

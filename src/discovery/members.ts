@@ -11,32 +11,61 @@ export function queryOf({ resolve, url }: UpstreamConfig): Query | undefined {
   return resolve ? { type: resolve, name: new URL(url).hostname } : undefined;
 }
 
+const recordOf = ({ name, srv }: Endpoint): string => `${name} ${srv?.port} ${srv?.priority} ${srv?.weight}`;
+
+/**
+ * The factor on the upstream's weight for each address of each SRV record of one priority. A record's
+ * addresses split its weight. The heaviest address gets 1, as the scale is the DNS server's choice.
+ */
+function srvFactors(endpoints: readonly Endpoint[]): [string, number][] {
+  const heaviest = Math.max(...endpoints.map(({ srv }) => srv?.weight ?? 0));
+  const records = new Map<string, { share: number; addresses: Set<string> }>();
+  for (const endpoint of endpoints) {
+    const share = heaviest > 0 ? Math.max(LEAST_SRV_SHARE, (endpoint.srv?.weight ?? 0) / heaviest) : 1;
+    const record = records.get(recordOf(endpoint)) ?? { share, addresses: new Set() };
+    record.addresses.add(endpoint.address);
+    records.set(recordOf(endpoint), record);
+  }
+  // Counting against the fewest addresses leaves the shares exact where all targets have as many.
+  const fewest = Math.min(...Array.from(records.values(), ({ addresses }) => addresses.size));
+  const split = Array.from(records, ([key, { share, addresses }]) => ({
+    key,
+    each: share * (fewest / addresses.size),
+  }));
+  const top = Math.max(...split.map(({ each }) => each));
+  return split.map(({ key, each }) => [key, each / top]);
+}
+
 function expand(upstream: UpstreamConfig, endpoints: readonly Endpoint[]): Candidate[] {
   const { protocol, port: statedPort } = new URL(upstream.url);
   const defaultPort = protocol === 'https:' ? 443 : 80;
+  const priorities = [...new Set(endpoints.flatMap(({ srv }) => srv?.priority ?? []))].sort((a, b) => a - b);
+  const factors = new Map(
+    priorities.flatMap((priority) => srvFactors(endpoints.filter(({ srv }) => srv?.priority === priority))),
+  );
 
-  // SRV weights count against the heaviest of their priority, as their scale is the DNS server's choice.
-  const heaviest = new Map<number, number>();
-  for (const { srv } of endpoints) {
-    if (srv) heaviest.set(srv.priority, Math.max(srv.weight, heaviest.get(srv.priority) ?? 0));
-  }
-  const bestPriority = Math.min(...heaviest.keys());
-
-  return endpoints.map(({ address, name, srv }) => {
+  return endpoints.map((endpoint) => {
+    const { address, name, srv } = endpoint;
     const port = srv?.port ?? Number(statedPort || defaultPort);
     // URL gives each IPv6 address one spelling.
     const host = isIPv6(address) ? new URL(`http://[${address}]`).hostname : address;
-    const scale = srv && heaviest.get(srv.priority);
+    const priority = srv ? priorities.indexOf(srv.priority) : 0;
     return {
       id: `${host}:${port}`,
       url: port === defaultPort ? `${protocol}//${host}` : `${protocol}//${host}:${port}`,
       name,
-      weight: upstream.weight * (scale ? Math.max(LEAST_SRV_SHARE, srv.weight / scale) : 1),
+      weight: upstream.weight * (factors.get(recordOf(endpoint)) ?? 1),
       zone: upstream.zone,
-      backup: upstream.backup || (srv !== undefined && srv.priority > bestPriority),
+      backup: upstream.backup || priority > 0,
+      ...(srv && { priority }),
       drain: upstream.drain,
     };
   });
+}
+
+/** A final dot is for the resolver alone: TLS forbids it in a server name (RFC 6066, section 3). */
+function nameWithoutDot(url: string): string | undefined {
+  return /^https?:\/\/([^:]+)\.(?::\d+)?$/.exec(url)?.[1];
 }
 
 function compareText(a = '', b = ''): number {
@@ -49,6 +78,7 @@ function compare(a: Candidate, b: Candidate): number {
     compareText(a.id, b.id) ||
     Number(a.drain) - Number(b.drain) ||
     Number(a.backup) - Number(b.backup) ||
+    (a.priority ?? 0) - (b.priority ?? 0) ||
     b.weight - a.weight ||
     compareText(a.name, b.name) ||
     compareText(a.zone, b.zone) ||
@@ -76,7 +106,7 @@ export function listMembers(
   found.sort(compare);
   const names = new Map(found.toReversed().map(({ url, name }) => [url, name]));
   const members = stated.map((member): Candidate => {
-    const name = names.get(member.url);
+    const name = names.get(member.url) ?? nameWithoutDot(member.url);
     return name === undefined ? member : { ...member, name };
   });
   const ids = new Set(members.map(({ id }) => id));

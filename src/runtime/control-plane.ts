@@ -39,6 +39,8 @@ export class ControlPlane implements Control {
     last: { ok: true, at: Date.now(), errors: [], needsRestart: [] },
   };
   #closed = false;
+  /** Every pool has had members. */
+  #resolved = false;
 
   constructor(parts: ControlParts) {
     this.#parts = parts;
@@ -66,7 +68,13 @@ export class ControlPlane implements Control {
   }
 
   ready(): boolean {
-    return this.#parts.phase() === 'serving' && this.#plane.workers().running > 0;
+    if (this.#parts.phase() !== 'serving') return false;
+    // This is asked only until it holds, or a reload with one bad name would take every replica out at once.
+    // A good answer without addresses says that there is no such service, so there is nothing to wait for.
+    this.#resolved ||= [...this.#supervisors.values()].every(
+      (pool) => pool.backends().length > 0 || pool.dns().some(({ ok, addresses }) => ok && addresses === 0),
+    );
+    return this.#resolved && this.#plane.workers().running > 0;
   }
 
   reload(trigger: ReloadTrigger = 'api'): Promise<ReloadResult> {

@@ -1,11 +1,13 @@
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { parsePool } from '../../src/config/load.js';
-import { resolveUpstreams } from '../../src/discovery/discovery.js';
+import { Discovery, resolveUpstreams } from '../../src/discovery/discovery.js';
 import { Lookup, MAX_ADDRESSES } from '../../src/discovery/lookup.js';
 import { listMembers } from '../../src/discovery/members.js';
+import { SILENT } from '../../src/health/log.js';
 import { supervise } from '../health/supervise.js';
 import { startBackend } from '../support/backend.js';
+import { afterTest } from '../support/cleanup.js';
 import { until } from '../support/ringway.js';
 import { startDns } from './dns-server.js';
 
@@ -212,4 +214,55 @@ test('reloads to a name that is missing keep the old members until it resolves',
 
 test('an id beside resolve is refused', () => {
   expect(() => parsePool({ upstreams: [{ ...web, id: 'mine' }] })).toThrow('named by its address');
+});
+
+test("an SRV target's addresses split its weight, and priorities are ranked", async () => {
+  const dns = await startDns({
+    'SRV _http._tcp.web.test': [
+      { target: 'three.test', port: 81, priority: 5, weight: 10 },
+      { target: 'one.test', port: 81, priority: 5, weight: 10 },
+      { target: 'three.test', port: 82, priority: 20, weight: 7 },
+      { target: 'one.test', port: 83, priority: 100 },
+    ],
+    'A three.test': ['127.0.0.2', '127.0.0.3', '127.0.0.4'],
+    'A one.test': ['127.0.0.5'],
+  });
+  const members = await resolve(dns, [service]);
+  const onPort = (port: number) =>
+    members.filter(({ id }) => id.endsWith(`:${port}`)).map(({ weight, priority }) => [weight, priority]);
+  expect(onPort(81)).toEqual([...Array(3).fill([1 / 3, 0]), [1, 0]]);
+  expect(onPort(82)).toEqual(Array(3).fill([1, 1]));
+  expect(onPort(83)).toEqual([[1, 2]]);
+});
+
+test('a one-shot look-up says when there is no such service', async () => {
+  const dns = await startDns({ 'SRV _http._tcp.web.test': [{ target: '.', port: 0 }] });
+  await expect(resolve(dns, [service])).rejects.toThrow('there is no such service');
+});
+
+test('a plain upstream keeps its final dot for the resolver, but not in its own name', async () => {
+  expect(await resolve({ servers: [] }, ['https://web.test.:8443'])).toMatchObject([
+    { id: 'web.test.:8443', url: 'https://web.test.:8443', name: 'web.test' },
+  ]);
+});
+
+test('refresh asks at once, shares its look-up, and then waits out minTtl', async () => {
+  const dns = await startDns({ 'A web.test': ['127.0.0.2'] }, 3600);
+  const onChange = vi.fn();
+  const discovery = new Discovery({ onChange, log: SILENT });
+  afterTest(() => discovery.close());
+  await discovery.apply(parsePool(options(dns, [web], { minTtl: '30s' })));
+  const refreshed = () => discovery.refresh().then(() => discovery.members().map(({ id }) => id));
+
+  dns.zone['A web.test'] = ['127.0.0.3'];
+  expect(await Promise.all([refreshed(), refreshed()])).toEqual([['127.0.0.3:3000'], ['127.0.0.3:3000']]);
+  expect(onChange).toHaveBeenCalledTimes(2);
+  dns.zone['A web.test'] = ['127.0.0.4'];
+  expect(await refreshed()).toEqual(['127.0.0.3:3000']);
+  expect(dns.questions.length).toBe(4);
+
+  const later = vi.spyOn(performance, 'now').mockReturnValue(performance.now() + 30_000);
+  const again = refreshed();
+  later.mockRestore();
+  expect(await again).toEqual(['127.0.0.4:3000']);
 });

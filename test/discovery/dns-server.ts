@@ -10,7 +10,7 @@ export interface Srv {
 }
 
 /** IPv6 addresses are written with all eight groups. */
-type Records = (string | Srv)[] | 'SERVFAIL';
+type Records = (string | Srv)[] | 'SERVFAIL' | 'SILENT';
 
 const TYPES: Record<number, string> = { 1: 'A', 28: 'AAAA', 33: 'SRV' };
 const words = (...values: number[]): Buffer =>
@@ -29,6 +29,9 @@ function encode(record: string | Srv): Buffer {
 /** A DNS server on loopback whose `zone`, keyed like `A web.test`, a test can change. */
 export async function startDns(zone: Record<string, Records>, ttl = 0) {
   const questions: string[] = [];
+  /** Milliseconds by which the answer to a question is late. */
+  const delays: Record<string, number> = {};
+  const timers: NodeJS.Timeout[] = [];
   const socket = createSocket('udp4', (query, peer) => {
     const labels: string[] = [];
     let at = 12;
@@ -41,6 +44,7 @@ export async function startDns(zone: Record<string, Records>, ttl = 0) {
     questions.push(question);
 
     const records = zone[question];
+    if (records === 'SILENT') return;
     const answers = Array.isArray(records) ? records.map(encode) : [];
     const code = records === undefined ? 3 : records === 'SERVFAIL' ? 2 : 0;
     const packet = Buffer.concat([
@@ -48,9 +52,14 @@ export async function startDns(zone: Record<string, Records>, ttl = 0) {
       query.subarray(12, at + 4),
       ...answers.flatMap((data) => [words(0xc00c, type, 1, 0, ttl, data.length), data]),
     ]);
-    socket.send(packet, peer.port, peer.address);
+    const reply = () => socket.send(packet, peer.port, peer.address);
+    if (delays[question]) timers.push(setTimeout(reply, delays[question]));
+    else reply();
   });
   await once(socket.bind(0, '127.0.0.1'), 'listening');
-  afterTest(() => void socket.close());
-  return { zone, questions, servers: [`127.0.0.1:${socket.address().port}`] };
+  afterTest(() => {
+    for (const timer of timers) clearTimeout(timer);
+    socket.close();
+  });
+  return { zone, questions, delays, servers: [`127.0.0.1:${socket.address().port}`] };
 }

@@ -158,3 +158,9 @@ test('an answer too large for UDP arrives whole, with both families', async () =
   const ids = (await resolveUpstreams(pool)).map(({ id }) => id);
   expect(ids).toEqual([...addresses, '[::1]'].map((host) => `${host}:3000`).sort());
 });
+
+test('a service that dnsmasq declares absent has no members', async () => {
+  const { discovery } = await startDnsmasq('', ['--srv-host=_http._tcp.web.test']);
+  const pool = parsePool({ discovery, upstreams: [{ url: 'http://_http._tcp.web.test', resolve: 'srv' }] });
+  await expect(resolveUpstreams(pool)).rejects.toThrow('there is no such service');
+});
