@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
 import { Mistake } from './problem.js';
+import type { Flaw } from './syntax.js';
 
 export const MAX_FILE_SIZE = 1 << 20;
 export const TOO_LARGE = 'the file is too large: the limit is 1 MiB';
@@ -32,18 +33,49 @@ export function whyUnreadable(error: unknown): string {
   return `cannot read the file: ${getSystemErrorMap().get(errno)?.[1] ?? code}`;
 }
 
-/** Decodes by the byte-order mark or, as YAML 1.2 (5.2) has it, by the zero bytes at the start. */
-export function decode(bytes: Uint8Array): string {
+/** Tells by the byte-order mark or, as YAML 1.2 (5.2) has it, by the zero bytes at the start. */
+export function encodingOf(bytes: Uint8Array): 'utf-8' | 'utf-16be' | 'utf-16le' {
   const [a, b, c, d] = bytes;
   if ((a === 0 && b === 0) || (c === 0 && d === 0)) {
     throw new Mistake('the file is UTF-32 or not text; save it as UTF-8');
   }
-  let encoding = 'utf-8';
-  if ((a === 0xfe && b === 0xff) || a === 0) encoding = 'utf-16be';
-  else if ((a === 0xff && b === 0xfe) || b === 0) encoding = 'utf-16le';
+  if ((a === 0xfe && b === 0xff) || a === 0) return 'utf-16be';
+  return (a === 0xff && b === 0xfe) || b === 0 ? 'utf-16le' : 'utf-8';
+}
+
+export function decode(bytes: Uint8Array): string {
   // Bytes of a legacy code page become U+FFFD: harmless in a comment, and refused in a value.
-  return new TextDecoder(encoding)
+  return new TextDecoder(encodingOf(bytes))
     .decode(bytes)
     .replace(/^\uFEFF+/, '')
     .replace(/\r\n?/g, '\n');
+}
+
+const QUOTE_OR_COMMENT = /(?<=^|[\s[{,:])(?:"[^"]*"|'[^']*')|(?<=^|[ \t])#.*/g;
+/** In the indentation, after a sign of YAML's, or before a comment or a closing bracket. */
+const MISPLACED_SPACE = /(?<=^ *|[-:,]|[[\]{}"] *)[\u00A0\u2007\u202F]|[\u00A0\u2007\u202F](?=[#\]}])/;
+
+/**
+ * Text copied from a web page has no-break spaces, which look like spaces and are letters to YAML. In a file
+ * that has mistakes, this names them in place of what the parser made of their lines.
+ */
+export function blameNoBreakSpaces(text: string, flaws: Flaw[]): Flaw[] {
+  let blamed = flaws;
+  let lines = 0;
+  for (const { 0: line, index: start } of text.matchAll(/^.*[\u00A0\u2007\u202F].*/gm)) {
+    // Looking behind is slow on a very long line, and nobody reads more messages than this.
+    if (line.length > 1000) continue;
+    if (++lines > 1000) break;
+    const bare = line.replace(QUOTE_OR_COMMENT, (found) =>
+      (found[0] === '#' ? '#' : '"').repeat(found.length),
+    );
+    const column = bare.search(MISPLACED_SPACE);
+    if (column === -1) continue;
+    blamed = blamed.filter(({ offset }) => offset < start || offset > start + line.length);
+    blamed.push({
+      offset: start + column,
+      message: 'a no-break space stands where YAML needs a plain space',
+    });
+  }
+  return blamed;
 }

@@ -2,7 +2,7 @@ import { dirname } from 'node:path';
 import { LineCounter } from 'yaml';
 import { compileConfig } from './compile.js';
 import { ConfigDocument } from './document.js';
-import { type Digests, decode, whyUnreadable } from './files.js';
+import { blameNoBreakSpaces, type Digests, decode, whyUnreadable } from './files.js';
 import { describe } from './problem.js';
 import type { Config } from './resolved.js';
 import type { Flaw } from './syntax.js';
@@ -55,7 +55,7 @@ function format(file: string, text: string, flaws: Flaw[]): string[] {
   if (flaws.length === 0) return [];
   const lines = new LineCounter();
   for (const { index } of text.matchAll(/(?<=^|\n)/g)) lines.addNewLine(index);
-  return flaws
+  return blameNoBreakSpaces(text, flaws)
     .sort((a, b) => a.offset - b.offset)
     .slice(0, MAX_PROBLEMS + 1)
     .map(({ offset, message }, index) => {
