@@ -31,7 +31,7 @@ export interface Ringway {
   /** Writes the file, sends SIGHUP and gives the "config reloaded" or "config rejected" line. */
   reload(config: object | string): Promise<LogLine>;
   metrics(): Promise<string>;
-  /** The sum of the series that have these labels. */
+  /** The sum of the series that have these labels. Rejects if there is none. */
   metric(name: string, labels?: Record<string, string | number>): Promise<number>;
   kill(signal?: NodeJS.Signals): void;
   /** The exit code; null after death by a signal. */
@@ -170,14 +170,18 @@ export async function startRingway(config: object | string, options: StartOption
   };
 }
 
-/** The sum of the series in a scrape that have this name and these labels. */
+/**
+ * The sum of the series in a scrape that have this name and these labels. Throws if there is none, so that
+ * a misspelt name or label cannot pass as 0.
+ */
 export function sumMetric(text: string, name: string, labels: Record<string, string | number> = {}): number {
   const wanted = Object.entries(labels).map(([label, value]) => `${label}="${value}"`);
-  return text
+  const series = text
     .split('\n')
     .filter((line) => line.startsWith(`${name}{`) || line.startsWith(`${name} `))
-    .filter((line) => wanted.every((pair) => line.includes(`{${pair}`) || line.includes(`,${pair}`)))
-    .reduce((sum, line) => sum + Number(line.slice(line.lastIndexOf(' ') + 1)), 0);
+    .filter((line) => wanted.every((pair) => line.includes(`{${pair}`) || line.includes(`,${pair}`)));
+  if (series.length === 0) throw new Error(`the scrape has no series ${name}{${wanted}}`);
+  return series.reduce((sum, line) => sum + Number(line.slice(line.lastIndexOf(' ') + 1)), 0);
 }
 
 function parseLine(text: string): LogLine {

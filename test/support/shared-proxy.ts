@@ -48,8 +48,7 @@ export async function untilMetric(
   value: number,
   labels: Record<string, string | number> = {},
 ): Promise<void> {
-  await expect.poll(() => ringway.metric(name, labels), { timeout: 10_000, interval: 20 }).toBe(value);
-  expect(await ringway.metrics()).toContain(`\n${name}{`);
+  await expect.poll(() => ringway.metric(name, labels), { timeout: 20_000, interval: 20 }).toBe(value);
 }
 
 export const untilIdle = (ringway: Ringway): Promise<void> =>

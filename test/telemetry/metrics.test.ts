@@ -27,6 +27,8 @@ test.each([1, 2])(
     expect(sumMetric(text, 'ringway_workers')).toBe(workers);
     expect(sumMetric(text, 'ringway_upstream_ring_share')).toBeCloseTo(1);
     expect(sumMetric(text, 'process_cpu_seconds_total')).toBeGreaterThan(0);
+    expect(() => sumMetric(text, 'ringway_request_total')).toThrow('no series');
+    expect(() => sumMetric(text, 'ringway_requests_total', { pool: 'other' })).toThrow('no series');
   },
 );
 
@@ -40,7 +42,7 @@ test("a removed upstream's series go away, and reloads are counted by result", a
   expect(await ringway.metrics()).not.toContain('upstream="b1"');
   expect(await ringway.metric('ringway_config_last_reload_successful')).toBe(1);
   await ringway.reload({ upstreams: [] });
-  expect(await ringway.metrics()).toContain('\nringway_config_last_reload_successful 0\n');
+  expect(await ringway.metric('ringway_config_last_reload_successful')).toBe(0);
   expect(await ringway.metric('ringway_config_reloads_total', { result: 'failure' })).toBeGreaterThan(0);
 });
 
