@@ -1,20 +1,37 @@
 /** The number of positions on a circle. */
 export const CIRCUMFERENCE = 2 ** 32;
 
-/** Points handled between two yields: well under a millisecond once compiled, a few before that. */
+/** How many points are handled between two yields. They take under a millisecond once V8 has compiled the loop. */
 export const SLICE = 8192;
 
 const MAX_POINTS = 2 ** 25;
 const MAX_INDEX_BITS = 22;
 
-/** Point `n` of a member, as a signed or unsigned 32-bit integer. `previous` is its point before, or 0. */
+/**
+ * How many points a search passes before it asks the filter about every member directly. By then asking
+ * costs little more than the search already has, and it ends a search in which no member is acceptable.
+ */
+export function stepsBeforeScan(members: number): number {
+  return 32 + (members >> 2);
+}
+
+/**
+ * Gives the position of a member's point number `n`, as a signed or unsigned 32-bit integer. `previous` is the
+ * position of its point `n - 1`, or 0 for the first.
+ */
 export type PointSource = (member: number, n: number, previous: number) => number;
 
-/** Points in clockwise order; points at one position are in the order of their members. */
+/**
+ * The members' points in clockwise order, which both `ring` and `ketama` search. Points at the same position
+ * are in the order of their members.
+ */
 export class Circle {
   readonly positions: Uint32Array;
   readonly owners: Uint16Array;
-  /** For each value of a position's top bits, the first point that has those bits or higher ones. */
+  /**
+   * Points whose positions share their top bits form a bucket. This holds the first point in or after each
+   * bucket, so that a search starts next to its answer.
+   */
   readonly #index: Uint32Array;
   readonly #shift: number;
 
@@ -27,8 +44,8 @@ export class Circle {
   }
 
   /**
-   * A counting sort on the top bits, which leaves the index behind and can pause anywhere. Points are
-   * computed twice, as that is cheaper than keeping an unsorted copy.
+   * Sorts the points into their buckets by counting, because that sort can pause anywhere and its counts
+   * become the index. Points are computed twice, which is cheaper than keeping an unsorted copy.
    */
   static *build(counts: readonly number[], source: PointSource): Generator<void, Circle> {
     const size = counts.reduce((sum, count) => sum + count, 0);
@@ -57,7 +74,8 @@ export class Circle {
     return at === positions.length ? 0 : at;
   }
 
-  // While building, entry b + 1 of the index is bucket b's count, then its start, then its end.
+  // During the build, entry b + 1 of the index first counts the points of bucket b and then says where its
+  // next point goes. It ends up just past bucket b, which is where bucket b + 1 starts.
   #count(position: number): void {
     const entry = (position >>> this.#shift) + 1;
     this.#index[entry] = (this.#index[entry] as number) + 1;
@@ -83,7 +101,7 @@ export class Circle {
     this.owners[at] = member;
   }
 
-  /** An insertion sort, which moves no point out of its bucket of one or two. */
+  /** Orders the points within each bucket. An insertion sort is quick here, as a bucket holds about two. */
   #sort(from: number, to: number): void {
     const { positions, owners } = this;
     for (let next = from; next < to; next++) {

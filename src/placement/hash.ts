@@ -7,7 +7,7 @@ export function mix(value: number): number {
   return h ^ (h >>> 16);
 }
 
-/** Number `n`, from 0, of a sequence of well-mixed values that `hash` determines. */
+/** Makes many well-mixed values from one hash: a different one for each `n`, counted from 0. */
 export function derive(hash: number, n: number): number {
   return mix((hash + Math.imul(n + 1, GOLDEN_RATIO)) | 0);
 }

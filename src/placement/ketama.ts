@@ -1,8 +1,7 @@
 import { toByteString } from './bytes.js';
-import { CIRCUMFERENCE, Circle, SLICE } from './circle.js';
+import { CIRCUMFERENCE, Circle, SLICE, stepsBeforeScan } from './circle.js';
 import { crc32, extendCrc32 } from './crc.js';
-import type { Filter, Member } from './placement.js';
-import { patienceFor, type Ranking } from './ranking.js';
+import type { Filter, Member, Ranking } from './placement.js';
 
 const POINTS_PER_WEIGHT = 160;
 
@@ -43,12 +42,12 @@ class Ketama implements Ranking {
 
   first(hash: number, filter: Filter): number {
     const { owners } = this.#circle;
-    const patience = patienceFor(this.#counts.length);
+    const scanAt = stepsBeforeScan(this.#counts.length);
     let at = this.#circle.find(hash);
     for (let step = 0; step < owners.length; step++) {
       const member = owners[at] as number;
       if (!this.#isShadowed(at) && filter.accepts(member)) return member;
-      if (step === patience && this.#firstListed(filter) < 0) return -1;
+      if (step === scanAt && this.#firstListed(filter) < 0) return -1;
       at = at + 1 === owners.length ? 0 : at + 1;
     }
     return this.#firstListed(filter);
@@ -84,7 +83,7 @@ class Ketama implements Ranking {
     return shares;
   }
 
-  /** nginx keeps one point at each position. */
+  /** Whether an earlier point has the same position. nginx keeps only one of them, so a search skips the rest. */
   #isShadowed(at: number): boolean {
     return at > 0 && this.#circle.positions[at] === this.#circle.positions[at - 1];
   }

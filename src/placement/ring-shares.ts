@@ -2,16 +2,19 @@ import { CIRCUMFERENCE, type Circle, SLICE } from './circle.js';
 
 const BINS = 8192;
 
-/** Says that a lone probe goes to `member` on a stretch where its score runs from `low` to `high`. */
+/**
+ * Called for a stretch of the circle on which a single probe would choose `member`. Along the stretch, the
+ * probe's score runs from `low` to `high`.
+ */
 type Visit = (member: number, low: number, high: number) => void;
 
 /**
- * Each member's share of a multi-probe ring, from the geometry: counting sample keys would take tens of
- * millions of them to show a 1% difference in a large pool.
+ * Computes each member's share of a multi-probe ring from the gaps between its points. Sampling would take
+ * tens of millions of keys to show a 1% difference in a large pool.
  *
  * Let S(s) be the chance that one probe scores over s. A probe that scores s beats the other k - 1 with
  * chance S(s)^(k-1), so a member's share is the integral of k S(s)^(k-1) over the stretches that it wins.
- * One sweep tabulates S, and a second one sums.
+ * One pass round the circle builds a table of S, and a second adds up each member's integral.
  */
 export function* ringShares(
   circle: Circle,
@@ -24,7 +27,7 @@ export function* ringShares(
   const binsPerScore = (BINS * probes) / (32 * meanScore);
   const binOf = (score: number): number => Math.min(score * binsPerScore, BINS);
 
-  // How the density of one probe's score changes at each bin's edge.
+  // Scores are grouped into bins. This holds how much the density of scores changes at the edge of each.
   const changes = new Float64Array(BINS + 2);
   const change = (bin: number, amount: number): void => {
     const edge = Math.floor(bin);
@@ -59,12 +62,15 @@ export function* ringShares(
   return Array.from(shares, (share) => share / total);
 }
 
-/** Visits every stretch of the circle with the point that a lone probe on it would choose. */
+/**
+ * Goes once round the circle, anticlockwise, and visits every stretch. A gap between two points can hold
+ * several stretches, because from far enough back a heavy point beats a lighter one that is nearer.
+ */
 function* sweep(circle: Circle, weights: Float64Array, visit: Visit): Generator<void, void> {
   const { positions, owners } = circle;
   const size = positions.length;
   const heaviest = weights.reduce((most, weight) => Math.max(most, weight));
-  // No probe looks past a point of the heaviest weight, so a sweep that starts at one needs no history.
+  // No point beyond one of the heaviest weight can beat it, so a sweep that starts there can ignore them.
   const origin = owners.findIndex((member) => weights[member] === heaviest);
 
   // A stack of the points ahead that can still win: the nearest and lightest is on top.
@@ -75,6 +81,7 @@ function* sweep(circle: Circle, weights: Float64Array, visit: Visit): Generator<
   /** Going anticlockwise, where the point at `level` starts to beat a nearer and lighter one. */
   const overtakes = (level: number, place: number, weight: number): number =>
     place - (((places[level] as number) - place) * weight) / (weightAt(level) - weight);
+  /** Where the point on top of the stack stops winning and the one below it takes over. */
   const handover = (): number =>
     top > 0 ? overtakes(top - 1, places[top] as number, weightAt(top)) : Number.NEGATIVE_INFINITY;
   const placeOf = (at: number): number =>

@@ -1,15 +1,14 @@
 import { toByteString } from './bytes.js';
-import { Circle } from './circle.js';
+import { Circle, stepsBeforeScan } from './circle.js';
 import { derive, hashBytes, mix, murmur3 } from './hash.js';
-import type { Filter, Member, PlacementOptions } from './placement.js';
-import { patienceFor, type Ranking } from './ranking.js';
+import type { Filter, Member, PlacementOptions, Ranking } from './placement.js';
 import { ringShares } from './ring-shares.js';
 
 const EVERYONE: Filter = { accepts: () => true };
 
 export function* buildRing(members: readonly Member[], options: PlacementOptions): Generator<void, Ranking> {
   const ids = members.map((member) => toByteString(member.id));
-  // Two hashes of the id, as with one, two ids of a large pool would share long runs of points.
+  // Each id is hashed twice. With a single hash, some ids in a large pool would share long runs of points.
   const seeds = Int32Array.from(ids, (id) => hashBytes(id, 0));
   const masks = Int32Array.from(ids, (id) => hashBytes(id, 1));
   yield;
@@ -22,18 +21,20 @@ export function* buildRing(members: readonly Member[], options: PlacementOptions
 }
 
 /**
- * The weighted multi-probe ring. A member's score for a key is the least clockwise distance from any of
- * the key's probes to any of the member's points, divided by its weight. Members rank by score, then by
- * id. A score depends on nothing but the key and that member, so no change moves keys between the others.
+ * The weighted multi-probe ring. A key is hashed to several positions on the circle, called its probes.
+ * A member's score is the least clockwise distance from any probe to any of the member's points, divided by
+ * its weight. The lowest score wins, and ids break ties. A score depends only on the key and that member,
+ * so adding, removing or reweighting one member never moves a key between two others.
  */
 class Ring implements Ranking {
   readonly #circle: Circle;
   readonly #ids: readonly string[];
   readonly #weights: Float64Array;
   readonly #heaviest: number;
-  /** In rounds of one point for each probe. */
-  readonly #patience: number;
-  // Scratch space of `first`: each probe's position, and the point that it has come to.
+  /** `stepsBeforeScan` counted in rounds. In a round, each probe passes one point. */
+  readonly #roundsBeforeScan: number;
+  // `first` reuses these so that a look-up allocates nothing. They hold each probe's position, and the point
+  // that it has reached.
   readonly #probes: Int32Array;
   readonly #cursors: Int32Array;
 
@@ -42,7 +43,7 @@ class Ring implements Ranking {
     this.#ids = ids;
     this.#weights = weights;
     this.#heaviest = weights.reduce((most, weight) => Math.max(most, weight));
-    this.#patience = Math.ceil(patienceFor(ids.length) / probes);
+    this.#roundsBeforeScan = Math.ceil(stepsBeforeScan(ids.length) / probes);
     this.#probes = new Int32Array(probes);
     this.#cursors = new Int32Array(probes);
   }
@@ -55,7 +56,10 @@ class Ring implements Ranking {
     return this.first(hash, EVERYONE);
   }
 
-  /** The probes advance in step, and each stops where even the heaviest member could no longer win. */
+  /**
+   * Each probe walks clockwise, one point in each round. It stops when it has gone so far that even the
+   * heaviest member could not beat the best score from there.
+   */
   first(hash: number, filter: Filter): number {
     const { positions, owners } = this.#circle;
     const weights = this.#weights;
@@ -72,7 +76,7 @@ class Ring implements Ranking {
     let best = Number.POSITIVE_INFINITY;
     let winner = -1;
     for (let round = 0; live > 0 && round < positions.length; round++) {
-      if (round === this.#patience) {
+      if (round === this.#roundsBeforeScan) {
         const member = this.#heaviestAccepted(filter);
         if (member < 0) return -1;
         heaviest = weights[member] as number;

@@ -1,6 +1,5 @@
 import { derive, murmur3 } from './hash.js';
-import type { Filter } from './placement.js';
-import type { Ranking } from './ranking.js';
+import type { Filter, Ranking } from './placement.js';
 
 function primeFrom(least: number): number {
   for (let candidate = Math.max(least, 2); ; candidate++) {
@@ -11,9 +10,10 @@ function primeFrom(least: number): number {
 }
 
 /**
- * The base of the algorithms that name only an owner. The other members follow in a cycle whose start
- * and stride come from the hash, so a failed member's keys spread over all the rest and do not fall on
- * its neighbour. The cycle's length is prime, so that every stride meets every member.
+ * The base of `modulo`, `jump` and `slots`, which name a key's owner but no second choice. This orders the
+ * other members by stepping through their indexes, with a start and a stride that come from the hash, so
+ * that a failed member's keys spread over all the rest. The steps wrap at a prime, which makes every
+ * stride visit every member.
  */
 export abstract class Sharded implements Ranking {
   protected readonly size: number;
@@ -70,5 +70,35 @@ export abstract class Sharded implements Ranking {
 
   #stride(hash: number): number {
     return 1 + ((derive(hash, 1) >>> 0) % (this.#cycle - 1));
+  }
+}
+
+/** The hash modulo the number of members: even, but a change of that number moves most keys. */
+export class Modulo extends Sharded {
+  owner(hash: number): number {
+    return (hash >>> 0) % this.size;
+  }
+}
+
+// Jump hash multiplies by 2862933555777941757. It is kept in 32-bit halves, as BigInt would allocate.
+const MULTIPLIER_HIGH = 0x27bb2ee6;
+const MULTIPLIER_LOW = 0x87b0b0fd;
+
+/** Lamping and Veach's jump consistent hash (arXiv 1406.2294), with the unsigned hash as its 64-bit key. */
+export class Jump extends Sharded {
+  owner(hash: number): number {
+    let high = 0;
+    let low = hash;
+    let bucket = 0;
+    for (let next = 0; next < this.size; ) {
+      bucket = next | 0;
+      // The top half of low * MULTIPLIER_LOW + 1, in two parts that each fit a double exactly.
+      const lower = (low & 0xffff) * MULTIPLIER_LOW + 1;
+      const carry = ((low >>> 16) * MULTIPLIER_LOW + Math.floor(lower / 0x10000)) / 0x10000;
+      high = (Math.imul(high, MULTIPLIER_LOW) + Math.imul(low, MULTIPLIER_HIGH) + (carry | 0)) | 0;
+      low = (Math.imul(low, MULTIPLIER_LOW) + 1) | 0;
+      next = (bucket + 1) * (2 ** 31 / ((high >>> 1) + 1));
+    }
+    return bucket;
   }
 }

@@ -5,7 +5,7 @@ import { Sharded } from './sharded.js';
 const SLOT_COUNT = 16384;
 const UNOWNED = 0xffff;
 
-/** One run of slots for each member, in list order and by weight. */
+/** Gives each member one range of slots, in list order, with a length in proportion to its weight. */
 function splitSlots(members: readonly Member[]): Uint16Array {
   const table = new Uint16Array(SLOT_COUNT);
   const total = members.reduce((sum, member) => sum + member.weight, 0);

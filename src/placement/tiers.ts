@@ -4,8 +4,8 @@ import type { Filter, Member, Placement, PlacementOptions } from './placement.js
 type TieredMember = Member & { readonly backup: boolean };
 
 /**
- * One placement over all members, whose preference list is that of the regular members and then that of
- * the backups. Each tier is placed as if the other were not there.
+ * Builds a placement in which every key prefers all regular members to any backup. The two groups, or tiers,
+ * are placed separately, so adding a backup moves no key between regular members.
  */
 export function* buildTiered(
   members: readonly TieredMember[],

@@ -1,7 +1,9 @@
-import type { Filter, Member } from './placement.js';
-import type { Ranking } from './ranking.js';
+import type { Filter, Member, Ranking } from './placement.js';
 
-/** Reorders a ranking: the best member of each zone (its leader) in rank order, then the rest in rank order. */
+/**
+ * Reorders a ranking so that a key's first choices lie in different zones. The best member of each zone,
+ * called its leader, comes before all that are not leaders. Both groups keep their order.
+ */
 export function spreadZones(ranking: Ranking, members: readonly Member[]): Ranking {
   // A member without a zone is a zone of its own.
   const numbers = new Map<string | number, number>();
@@ -28,7 +30,7 @@ class InZone implements Filter {
   }
 }
 
-/** Accepts what another filter does, except in the closed zones. */
+/** Accepts what another filter accepts, except in the zones that the search has closed. */
 class InOpenZones implements Filter {
   readonly #zones: Uint16Array;
   readonly closed: Uint8Array;

@@ -1,9 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { buildPlacement } from '../../src/placement/create.js';
-import type { Member } from '../../src/placement/placement.js';
-import { measureShares } from '../../src/placement/shares.js';
-import { finish } from '../../src/placement/steps.js';
+import { finish, type Member } from '../../src/placement/placement.js';
 import { buildTiered } from '../../src/placement/tiers.js';
 import {
   ALGORITHMS,
@@ -33,7 +31,7 @@ describe.each(ALGORITHMS)('%s', (algorithm) => {
     expect(placement.owner('key')).toBe(-1);
     expect(placement.first('key', { accepts: () => true })).toBe(-1);
     expect(placement.preference('key', 3)).toEqual([]);
-    expect(finish(measureShares(placement))).toEqual([]);
+    expect(finish(placement.shares())).toEqual([]);
   });
 
   it('lists every member once, the owner first, and a shorter list is a prefix', () => {
@@ -126,9 +124,7 @@ describe.each(ALGORITHMS)('%s', (algorithm) => {
       expect(order(tiered, key)).toEqual(tiers.flatMap((tier) => order(tier, key)));
       expect(tiered.owner(key)).toBe(tiered.preference(key, 1)[0]);
     }
-    expect(finish(measureShares(tiered)).map((share) => share === 0)).toEqual(
-      members.map((each) => each.backup),
-    );
+    expect(finish(tiered.shares()).map((share) => share === 0)).toEqual(members.map((each) => each.backup));
   });
 
   it("spreads a failed member's keys over all the others", () => {
@@ -143,7 +139,7 @@ describe.each(ALGORITHMS)('%s', (algorithm) => {
   it('states the shares that counting keys finds', () => {
     const placement = place(weighted([1, 1, 2, 3, 5]), { algorithm });
     const counted = countShares(placement, keys(100_000));
-    const shares = finish(measureShares(placement));
+    const shares = finish(placement.shares());
     expect(shares.reduce((sum, share) => sum + share)).toBeCloseTo(1, 9);
     for (const [index, share] of shares.entries()) expect(share).toBeCloseTo(counted[index] as number, 2);
   });

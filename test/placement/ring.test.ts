@@ -2,9 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { toByteString } from '../../src/placement/bytes.js';
 import { derive, hashBytes, mix } from '../../src/placement/hash.js';
-import type { Member } from '../../src/placement/placement.js';
-import { measureShares } from '../../src/placement/shares.js';
-import { finish } from '../../src/placement/steps.js';
+import { finish, type Member } from '../../src/placement/placement.js';
 import {
   anyKeys,
   anyMembers,
@@ -124,7 +122,7 @@ it('states the shares that counting keys finds, for any shape and weights', () =
   const property = fc.property(anyMembers, anyShape, (members, shape) => {
     const placement = place(members, shape);
     const counted = countShares(placement, sample);
-    for (const [index, share] of finish(measureShares(placement)).entries()) {
+    for (const [index, share] of finish(placement.shares()).entries()) {
       const standardError = Math.sqrt((share * (1 - share)) / sample.length);
       expect(Math.abs(share - (counted[index] as number))).toBeLessThan(5 * standardError + 0.0003);
     }
