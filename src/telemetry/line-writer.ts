@@ -1,3 +1,7 @@
+// pino's own writer, sonic-boom 4, does not fit a proxy. Its defaults tear lines when workers share a pipe
+// and keep the process from exiting when the reader stalls. Held to atomic writes, it either writes only
+// 4 KiB in each turn of the event loop and drops lines under load, or, when synchronous, blocks on a file and
+// takes 1.7 times the processor time for a line (three times or more once the reader has stalled or gone).
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Output } from './output.js';
 
@@ -14,7 +18,7 @@ export class LineWriter {
   #batch = '';
   #batchBytes = 0;
   #queue: Buffer[] = [];
-  /** Counts a write that is in the thread pool too. */
+  /** The bytes in the queue, and those of a write that is still in the thread pool. */
   #queuedBytes = 0;
   #dropped = 0;
   #timer: NodeJS.Timeout | undefined;
@@ -129,7 +133,7 @@ export class LineWriter {
   #lost(bytes: Buffer): void {
     this.#queuedBytes -= bytes.length;
     this.#torn = this.#midLine;
-    // From 1, as a newline at the very start only ends a torn line.
+    // The search skips the first byte, because a newline there only ends a line that was counted before.
     for (let at = bytes.indexOf(NEWLINE, 1); at !== -1; at = bytes.indexOf(NEWLINE, at + 1)) this.#dropped++;
   }
 }

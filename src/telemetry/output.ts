@@ -30,7 +30,10 @@ export function openStdout(): Output {
   }
 }
 
-/** For a socket, or without /proc. Each worker's start and end clears the flag, so each write sets it. */
+/**
+ * Writes to the inherited descriptor, for a socket or a system without /proc. Every worker that starts or
+ * ends puts that descriptor back into blocking mode, so each write makes it non-blocking again.
+ */
 function sharedStdout(): Output {
   const { _handle: handle } = process.stdout as { _handle?: { setBlocking?(blocking: boolean): void } };
   return {

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import type { AccessEntry } from '../../src/edge/access.js';
 import { accessLine } from '../../src/telemetry/access-line.js';
 import { ATOMIC_BYTES } from '../../src/telemetry/line-writer.js';
-import { shorten } from '../../src/telemetry/shorten.js';
+import { shorten } from '../../src/telemetry/log.js';
 import { startBackend } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { startRingway } from '../support/ringway.js';
