@@ -18,7 +18,7 @@ async function start(extra: object = {}) {
   const config = {
     admin: { token: TOKEN },
     hash: { key: 'header:x-user' },
-    healthCheck: { interval: '200ms', timeout: '200ms', rise: 1, fall: 2 },
+    healthCheck: { interval: '200ms', timeout: '10s', rise: 1, fall: 2 },
     upstreams: backends.map(({ upstream }) => upstream),
     ...extra,
   };

@@ -23,13 +23,17 @@ async function pool(config: object) {
     for (const path of paths) ({ text } = await sendKey(ringway.url + path, key));
     return text;
   };
-  return { ringway, get };
+  const reload = (next: object) => ringway.reload({ ...next, upstreams: upstreamsOf(backends) });
+  return { ringway, get, reload };
 }
 
 test.each(['/break', '/hang'])('failures in a row on %s eject a backend', async (path) => {
-  const { ringway, get } = await pool({ passiveHealth: { failures: 2 }, timeouts: { response: '500ms' } });
+  // Only moody is asked while the short timeout applies, as a busy machine could make steady miss it too.
+  const config = { passiveHealth: { failures: 2, ejectFor: '1m' }, retries: { attempts: 1 } };
+  const { ringway, get, reload } = await pool({ ...config, timeouts: { response: '500ms' } });
   await get(path, path);
   await untilHealth(ringway, 'moody', false);
+  await reload(config);
   expect(await get('/')).toBe('steady');
 });
 

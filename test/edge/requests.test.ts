@@ -266,14 +266,21 @@ describe('connections', () => {
   });
 
   test('pipelined requests are answered in order', async () => {
+    let answerFirst = () => {};
     const backend = await startBackend('a', (request, response) => {
-      setTimeout(() => response.end(`<${request.url}>`), request.url === '/1' ? 100 : 0);
+      const answer = () => response.end(`<${request.url}>`);
+      if (request.url === '/1') answerFirst = answer;
+      else answer();
     });
-    const { port } = await serve({ upstreams: [backend.upstream] });
+    const ringway = await serve({ upstreams: [backend.upstream] });
     const first = head('GET /1 HTTP/1.1', 'Host: a');
     const second = `${head('POST /2 HTTP/1.1', 'Host: a', 'Content-Length: 2')}hi`;
-    const { rest } = await exchange(port, first + second + lastRequest('GET /3'));
-    expect(rest.match(/<.*?>/g)).toEqual(['</1>', '</2>', '</3>']);
+    const answers = exchange(ringway.port, first + second + lastRequest('GET /3'));
+    await until(() => backend.requests.some(({ url }) => url === '/1'));
+    // A whole request from another client gives the later two the time to overtake, if they can.
+    await exchange(ringway.port, lastRequest('GET /other'));
+    answerFirst();
+    expect((await answers).rest.match(/<.*?>/g)).toEqual(['</1>', '</2>', '</3>']);
   });
 
   test('one backend connection serves clients that each close theirs', async () => {

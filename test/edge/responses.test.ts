@@ -10,7 +10,9 @@ import {
   parseMessage,
   startRawBackend,
   utf8,
+  type Wire,
 } from '../support/raw.js';
+import { until } from '../support/ringway.js';
 import { sharedProxy, untilIdle } from '../support/shared-proxy.js';
 
 const serve = sharedProxy();
@@ -184,12 +186,18 @@ describe('interim responses', () => {
   });
 
   test('one for a pipelined request does not cut into the response before it', async () => {
+    let held: Wire | undefined;
     const backend = await startRawBackend((wire, { line }) => {
-      if (line.includes('/second')) wire.write(HINTS + OK);
-      else setTimeout(() => wire.write(OK), 100);
+      if (line.startsWith('GET / ')) held = wire;
+      else wire.write(HINTS + OK);
     });
-    const { port } = await serve({ upstreams: [backend.upstream] });
-    const first = await exchange(port, head('GET / HTTP/1.1', 'Host: a') + lastRequest('GET /second'));
+    const ringway = await serve({ upstreams: [backend.upstream] });
+    const answers = exchange(ringway.port, head('GET / HTTP/1.1', 'Host: a') + lastRequest('GET /second'));
+    const firstWire = await until(() => held);
+    // A whole request from another client gives the second one the time to overtake, if it can.
+    await exchange(ringway.port, lastRequest('GET /other'));
+    firstWire.write(OK);
+    const first = await answers;
     expect(first.status).toBe(200);
     expect(first.rest).toMatch(/^okHTTP.*\r\n\r\nok$/s);
   });

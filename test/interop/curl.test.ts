@@ -7,7 +7,7 @@ import { expect, test } from 'vitest';
 import { startBackend, startBackends } from '../support/backend.js';
 import { ca, loopback } from '../support/certificates.js';
 import { head, startRawBackend } from '../support/raw.js';
-import { type Ringway, startRingway } from '../support/ringway.js';
+import { type Ringway, startRingway, until } from '../support/ringway.js';
 import { sharedProxy } from '../support/shared-proxy.js';
 import { BY_KEY, echo, upstreamsOf } from '../support/traffic.js';
 
@@ -50,11 +50,16 @@ test.each([
   ['--http2', 92],
   ['--http1.1', 18],
 ])('curl %s fails on a body that was cut short', async (flag, code) => {
-  const backend = await startRawBackend((wire) => {
-    wire.write(`${head('HTTP/1.1 200 OK', 'Transfer-Encoding: chunked')}4\r\nhalf\r\n`);
-    setTimeout(() => wire.end(), 200);
-  });
-  await expect(curl(await serve({ upstreams: [backend.upstream] }), flag)).rejects.toMatchObject({ code });
+  const backend = await startRawBackend(
+    `${head('HTTP/1.1 200 OK', 'Transfer-Encoding: chunked')}4\r\nhalf\r\n`,
+  );
+  const ringway = await serve({ upstreams: [backend.upstream] });
+  const failed = expect(curl(ringway, flag)).rejects.toMatchObject({ code });
+  await until(() => backend.requests.length === 1);
+  // By the time it has answered a scrape, the proxy has read the first half and passed it on.
+  await ringway.metrics();
+  backend.wires[0]?.end();
+  await failed;
 });
 
 test("curl's cookie jar keeps a session on its backend", async () => {

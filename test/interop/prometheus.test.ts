@@ -109,7 +109,7 @@ test('Prometheus scrapes exact counts from two workers, and every dashboard quer
 test('a dead backend and a rejected config raise their alerts, with an odd id intact', async () => {
   const [alive, dead] = [await startBackend('alive'), await startBackend('say"hi"\\<é>')];
   const ringway = await startRingway({
-    healthCheck: { interval: '200ms', timeout: '200ms' },
+    healthCheck: { interval: '200ms', timeout: '10s' },
     upstreams: [alive.upstream, dead.upstream],
   });
   const query = await startPrometheus(ringway);

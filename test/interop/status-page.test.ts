@@ -56,7 +56,7 @@ test('follows load, health, reloads and a stop as they happen', async () => {
   const backends = await startBackends(3, (_request, response) => held.push(() => response.end()));
   const config = {
     hash: { key: 'header:x-user' },
-    healthCheck: { interval: '200ms', timeout: '200ms' },
+    healthCheck: { interval: '200ms', timeout: '10s' },
     upstreams: backends.map(({ upstream }) => upstream),
   };
   const ringway = await startRingway(config);

@@ -20,7 +20,7 @@ describe.each([1, 2])('with %i worker(s), a reload', (workers) => {
     const b = await startBackend('b', (request, response) => {
       response.writeHead(sick && request.url === '/health' ? 500 : 200).end('b');
     });
-    const healthCheck = { path: '/health', interval: '100ms', timeout: '2s', fall: 1, rise: 100 };
+    const healthCheck = { path: '/health', interval: '100ms', timeout: '10s', fall: 1, rise: 100 };
     const ringway = await startRingway(config([a, b], { healthCheck }));
     expect(await owners(ringway)).toContain('b');
     sick = true;

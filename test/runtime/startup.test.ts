@@ -111,9 +111,7 @@ test('flags, the environment and a file give the same proxy', async () => {
 test('it starts with every backend down, and serves when one comes up', async () => {
   const backend = await startBackend('a');
   await backend.stop();
-  const ringway = await startRingway(
-    over([backend], { healthCheck: { interval: '100ms', timeout: '100ms' } }),
-  );
+  const ringway = await startRingway(over([backend], { healthCheck: { interval: '100ms', timeout: '10s' } }));
   expect((await send(ringway.url)).status).toBe(503);
   expect((await send(`${ringway.adminUrl}/readyz`)).status).toBe(200);
   await backend.start();

@@ -55,9 +55,9 @@ test('counts that no scrape has seen outlive their worker', async () => {
     over([a], { workers: 2, healthCheck: { path: '/h', interval: '200ms' } }),
   );
   await owners(ringway);
-  // Probes serve as the clock: a scrape would fetch the counts itself.
+  // Probes serve as the clock: a scrape would fetch the counts itself. Workers report twice a second.
   const seen = a.requests.length;
-  await until(() => a.requests.length >= seen + 4);
+  await until(() => a.requests.length >= seen + 15);
   for (const pid of workerPids(ringway)) process.kill(pid, 'SIGKILL');
   await started(ringway, 4);
   expect(await requests(ringway)).toBe(40);

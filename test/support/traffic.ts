@@ -7,7 +7,7 @@ import { type Answer, type SendOptions, send } from './http.js';
 export const BY_KEY = { hash: { key: 'header:x-key' } };
 
 /** Config for probes that notice a change at once, and are patient on a busy machine. */
-export const QUICK_PROBES = { healthCheck: { interval: '100ms', timeout: '5s', rise: 1, fall: 1 } };
+export const QUICK_PROBES = { healthCheck: { interval: '100ms', timeout: '10s', rise: 1, fall: 1 } };
 
 export function sendKey(url: string, key: string, options: SendOptions = {}): Promise<Answer> {
   return send(url, { ...options, headers: { 'x-key': key, ...options.headers } });
