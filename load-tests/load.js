@@ -1,5 +1,5 @@
 import { readFlags, runSuite } from './lib/suite.js';
-import { evenKeys, hotKey } from './scenarios/bound.js';
+import { evenKeys, hotKey, hotKeyTimed } from './scenarios/bound.js';
 import { crash, reloads } from './scenarios/disruption.js';
 import { rolling, scaleOut } from './scenarios/sessions.js';
 import { soak } from './scenarios/soak.js';
@@ -7,7 +7,8 @@ import { transfer, websockets } from './scenarios/streams.js';
 
 const SCENARIOS = {
   'even-keys': { run: evenKeys, full: { duration: 10 }, ci: { duration: 2, keys: 200 } },
-  'hot-key': { run: hotKey, full: { duration: 10 }, ci: { duration: 2, keys: 200 } },
+  'hot-key': { run: hotKey, full: { requests: 20_000 }, ci: { requests: 5000 } },
+  'hot-key-timed': { run: hotKeyTimed, full: { duration: 10 }, ci: { duration: 2, keys: 200 } },
   crash: { run: crash, full: { duration: 6 }, ci: { duration: 2 } },
   reloads: { run: reloads, full: { duration: 10 }, ci: { duration: 2 } },
   transfer: { run: transfer, full: { mebibytes: 1024 }, ci: { mebibytes: 64 } },

@@ -27,8 +27,8 @@ export const STICKY = { cookie: 'route', secret: 'a secret for load tests only' 
 /** Writing a large config takes long enough to show in a client's latencies, so those do it beforehand. */
 export const configText = (config) => stringify({ ...BASE, ...config }, { aliasDuplicateObjects: false });
 
-/** Runs the built `ringway serve`. With `inspect`, `ask` reaches programs/inspect.js inside it. */
-export async function startRingway(config, { cpus, inspect = false } = {}) {
+/** Runs the built `ringway serve` of `checkout`. With `inspect`, `ask` reaches programs/inspect.js inside it. */
+export async function startRingway(config, { cpus, inspect = false, checkout = projectFile('') } = {}) {
   const file = join(tempDir(), 'ringway.yaml');
   const write = (next) => {
     writeFileSync(`${file}.new`, typeof next === 'string' ? next : configText(next));
@@ -41,7 +41,7 @@ export async function startRingway(config, { cpus, inspect = false } = {}) {
     Object.entries(process.env).filter(([name]) => !name.startsWith('RINGWAY_')),
   );
   const child = new Child(
-    [process.execPath, ...preload, projectFile('dist/cli/main.js'), 'serve', '--config', file],
+    [process.execPath, ...preload, join(checkout, 'dist/cli/main.js'), 'serve', '--config', file],
     { cpus, env, ipc: inspect, stdout: 'pipe' },
   );
 

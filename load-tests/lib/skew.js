@@ -2,7 +2,7 @@ import { fire, newSessions, visit } from './cannon.js';
 import { percentile, pick, seeded, sum } from './numbers.js';
 import { fixed, percent, target } from './report.js';
 
-const HOT_KEY = 'hot';
+export const HOT_KEY = 'hot';
 const SETTLE_SECONDS = 0.6;
 
 /** 256 clients, of which each of 8 backends can serve 64 at once, in about 200 ms. */
@@ -49,9 +49,10 @@ export async function measureSkew(url, owners, { connections, serviceMs, hotShar
   };
 }
 
-export function hotKeyTargets(busiest, moved) {
+/** `check` is `target` for figures that timing can sway, and `must` for those that it cannot. */
+export function hotKeyTargets(busiest, moved, check = target) {
   return [
-    target('busiest backend at most 1.4x fair', `${fixed(busiest, 2)}x`, busiest <= 1.4),
-    target("at most 0.5% of other keys' requests move", percent(moved), moved <= 0.005),
+    check('busiest backend at most 1.4x fair', `${fixed(busiest, 2)}x`, busiest <= 1.4),
+    check("at most 0.5% of other keys' requests move", percent(moved), moved <= 0.005),
   ];
 }

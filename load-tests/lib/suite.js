@@ -4,12 +4,13 @@ import { describeMachine } from './machine.js';
 import { projectFile, stopAll } from './processes.js';
 import { table } from './report.js';
 
-function refuse(message) {
+export function refuse(message) {
   console.error(message);
   process.exit(2);
 }
 
-function printHelp(flags) {
+function printHelp(flags, operand) {
+  if (operand) console.log(`  ${operand}`);
   for (const [name, { help, value, choices }] of Object.entries(flags)) {
     const detail = choices ? `: ${choices.join(',')}` : value ? ` (${value})` : '';
     console.log(`  --${name.padEnd(18)}${help}${detail}`);
@@ -30,22 +31,26 @@ function parseValue(name, { value, choices, text }, given) {
   return Number(given);
 }
 
-/** A flag is a list (`choices`), a string (`text`), a switch (`value: false`) or else a whole number. */
-export function readFlags(flags) {
+/**
+ * A flag is a list (`choices`), a string (`text`), a switch (`value: false`) or else a whole number.
+ * A script that needs one argument besides its flags names it in `operand`, and gets it as `operand`.
+ */
+export function readFlags(flags, operand) {
   const options = { help: { type: 'boolean' } };
   for (const [name, flag] of Object.entries(flags)) {
     options[name] = { type: flag.value === false ? 'boolean' : 'string' };
   }
   let values;
+  let positionals;
   try {
-    ({ values } = parseArgs({ options }));
+    ({ values, positionals } = parseArgs({ options, allowPositionals: operand !== undefined }));
   } catch (error) {
     refuse(`${error.message}; see --help`);
   }
-  if (values.help) printHelp(flags);
-  return Object.fromEntries(
-    Object.entries(flags).map(([name, flag]) => [name, parseValue(name, flag, values[name])]),
-  );
+  if (values.help) printHelp(flags, operand);
+  if (operand && positionals.length !== 1) refuse(`give one ${operand}; see --help`);
+  const parsed = Object.entries(flags).map(([name, flag]) => [name, parseValue(name, flag, values[name])]);
+  return { ...Object.fromEntries(parsed), ...(operand && { operand: positionals[0] }) };
 }
 
 async function runOne(name, run, limit) {

@@ -1,4 +1,5 @@
 import { startBackends, upstreamsOf } from '../lib/backends.js';
+import { measureInLockstep, startHoldingBackends } from '../lib/lockstep.js';
 import { fixed, must, percent, target } from '../lib/report.js';
 import { PATIENT, startRingway } from '../lib/ringway.js';
 import { HOT, hotKeyTargets, learnOwners, measureSkew } from '../lib/skew.js';
@@ -24,11 +25,26 @@ export async function evenKeys(options) {
   return [must('at most 0.1% of requests leave their owner', percent(moved), moved <= 0.001), ...checks];
 }
 
-export async function hotKey(options) {
-  const { busiest, moved, hotBackends, checks } = await run(HOT, options);
+export async function hotKey({ keys, requests, seed }) {
+  const backends = await startHoldingBackends(8);
+  try {
+    const ringway = await startRingway({ ...PATIENT, upstreams: backends.upstreams });
+    const owners = await learnOwners(ringway.url, keys);
+    const result = await measureInLockstep(ringway.url, backends, owners, { ...HOT, requests, seed });
+    return [...hotKeyChecks(result, must), await loadReleased(ringway)];
+  } finally {
+    backends.stop();
+  }
+}
+
+export async function hotKeyTimed(options) {
+  const result = await run(HOT, options);
+  return [...hotKeyChecks(result, target), ...result.checks];
+}
+
+function hotKeyChecks({ busiest, moved, hotBackends }, check) {
   return [
-    ...hotKeyTargets(busiest, moved),
-    target('the hot key spills', `onto ${hotBackends} backends`, hotBackends > 1),
-    ...checks,
+    ...hotKeyTargets(busiest, moved, check),
+    check('the hot key spills', `onto ${hotBackends} backends`, hotBackends > 1),
   ];
 }
