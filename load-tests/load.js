@@ -15,7 +15,11 @@ const SCENARIOS = {
   websockets: { run: websockets, full: { sockets: 5000, duration: 10 }, ci: { sockets: 500, duration: 1 } },
   'scale-out': { run: scaleOut, full: { sessions: 1000 }, ci: { sessions: 200 } },
   rolling: { run: rolling, full: { duration: 13 }, ci: { duration: 2 } },
-  soak: { run: soak, full: { duration: 120 }, ci: { duration: 8 } },
+  soak: {
+    run: soak,
+    full: { duration: 120, freezes: 3, starveSeconds: 10 },
+    ci: { duration: 8, freezes: 1, starveSeconds: 3 },
+  },
 };
 
 const { scenario, ci, rounds, seed, ...sizes } = readFlags({
@@ -34,6 +38,6 @@ await runSuite({
   names: scenario.flatMap((name) => Array(rounds).fill(name)),
   run: (name) =>
     SCENARIOS[name].run({ ...SCENARIOS[name][ci ? 'ci' : 'full'], ...given, seed: seed + (runs++ % rounds) }),
-  limit: (ci ? 180 : 400) + (given.duration ?? 0) + (given.mebibytes ?? 0) / 10,
+  limit: (ci ? 240 : 500) + (given.duration ?? 0) + (given.mebibytes ?? 0) / 10,
   judges: (check) => check.exact || !ci,
 });

@@ -44,7 +44,9 @@ export async function send(client, { key, cookie, method = 'GET', path = '/', bo
     if (status !== 200) return { failure: `${status} ${text.trim().slice(0, 80)}` };
     return { ...JSON.parse(text), cookie: cookieOf(response.headers['set-cookie']) };
   } catch (error) {
-    return { failure: error.code ?? error.name, cutShort: status === 200 && !(error instanceof SyntaxError) };
+    // The code of an abort or a timeout is only a number, so its name says more.
+    const failure = typeof error.code === 'string' ? error.code : error.name;
+    return { failure, cutShort: status === 200 && !(error instanceof SyntaxError) };
   }
 }
 

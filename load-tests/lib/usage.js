@@ -13,7 +13,8 @@ function unlessGone(read, fallback) {
   }
 }
 
-function family(pid) {
+/** A process and all its descendants. */
+export function family(pid) {
   const children = unlessGone(() => readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8'), '');
   return [pid, ...children.split(' ').filter(Boolean).flatMap(family)];
 }
@@ -32,11 +33,13 @@ export function usage(root) {
   return total;
 }
 
+export function descriptorsOf(pid) {
+  return unlessGone(() => readdirSync(`/proc/${pid}/fd`), []);
+}
+
 export function openSockets(root) {
   return family(root)
-    .flatMap((pid) =>
-      unlessGone(() => readdirSync(`/proc/${pid}/fd`), []).map((fd) => `/proc/${pid}/fd/${fd}`),
-    )
+    .flatMap((pid) => descriptorsOf(pid).map((fd) => `/proc/${pid}/fd/${fd}`))
     .filter((path) => unlessGone(() => readlinkSync(path), '').startsWith('socket:')).length;
 }
 

@@ -1,17 +1,24 @@
+import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import { startBackends, upstreamsOf } from '../lib/backends.js';
+import { requirePrograms } from '../lib/machine.js';
 import { pick, seeded, times } from '../lib/numbers.js';
-import { tempDir } from '../lib/processes.js';
+import { stopAll, tempDir } from '../lib/processes.js';
 import { fixed, must, target } from '../lib/report.js';
 import { startRingway } from '../lib/ringway.js';
-import { send, Tally, underLoad } from '../lib/traffic.js';
-import { openSockets } from '../lib/usage.js';
-import { eventually, pause } from '../lib/wait.js';
+import { KEY_HEADER, send, Tally, underLoad } from '../lib/traffic.js';
+import { descriptorsOf, family, openSockets } from '../lib/usage.js';
+import { eventually, pause, until } from '../lib/wait.js';
 import { loadReleased } from './checks.js';
 
 const CLIENTS = 48;
 const BODY = 'x'.repeat(4096);
+/** A frozen backend should be out in 15 s. A GET that has waited twice as long counts as lost. */
+const LOST_SECONDS = 30;
+const SPARE_DESCRIPTORS = 32;
+const BURST_CONNECTIONS = 300;
 
 // No GET may fail only if a frozen backend times out, a request may try every backend, the budget never
 // refuses a retry, and probes that lag behind the faults cannot empty the pool.
@@ -61,7 +68,8 @@ function mixedTraffic(seed) {
   return { seen, step };
 }
 
-export async function soak({ duration, seed }) {
+/** Every kind of request under kills, short freezes and reloads, with timeouts that suit such faults. */
+async function mixedFaults({ duration, seed }) {
   const journal = join(tempDir(), 'posts');
   writeFileSync(journal, '');
   const backends = await startBackends(7, journal);
@@ -119,4 +127,99 @@ export async function soak({ duration, seed }) {
       heapLate - heapEarly < 5,
     ),
   ];
+}
+
+/** A step for `underLoad` that sends one GET with a random key. */
+function getInto(tally, random) {
+  return async (client) => {
+    const key = `user-${Math.floor(random() * 10_000)}`;
+    tally.add(await send(client, { key, path: '/?ms=20', signal: AbortSignal.timeout(LOST_SECONDS * 1000) }));
+  };
+}
+
+/** Freezes one backend after another, under the default health check, timeouts and retries. */
+async function longFreezes({ freezes, seed }) {
+  const backends = await startBackends(4);
+  const ringway = await startRingway({ healthCheck: undefined, upstreams: upstreamsOf(backends) });
+  const healthy = () => ringway.metric('ringway_upstream_healthy');
+  const random = seeded(seed);
+  const gets = new Tally();
+  let slowest = 0;
+  for (let count = 0; count < freezes; count++) {
+    await until('every backend to be up', async () => (await healthy()) === backends.length);
+    const backend = pick(backends, random);
+    await underLoad(ringway.url, CLIENTS, getInto(gets, random), async () => {
+      const before = gets.total;
+      await until('traffic to flow', () => gets.total > before + 10 * CLIENTS);
+      backend.freeze();
+      const frozenAt = performance.now();
+      const out = await eventually(async () => (await healthy()) < backends.length, LOST_SECONDS);
+      slowest = Math.max(slowest, out ? (performance.now() - frozenAt) / 1000 : Number.POSITIVE_INFINITY);
+    });
+    // Every GET has ended by now, so the thaw cannot rescue one that the proxy left waiting.
+    backend.thaw();
+  }
+  const wentOut = Number.isFinite(slowest);
+  const took = wentOut ? `${fixed(slowest, 1)} s` : `still up after ${LOST_SECONDS} s`;
+  return [
+    must('default check: no GET lost to a freeze', `${gets}`, gets.clean),
+    must('default check: a frozen backend goes out', took, wentOut),
+    target('default check: it is out within 15 s', took, slowest <= 15),
+    await loadReleased(ringway),
+  ];
+}
+
+/** Lowers the file limit of each of the proxy's processes, and opens more connections than then fit. */
+async function starvation({ starveSeconds, seed }, workers) {
+  requirePrograms('prlimit');
+  const ringway = await startRingway({ workers, upstreams: upstreamsOf(await startBackends(2)) });
+  const limits = new Map(
+    family(ringway.child.pid).map((pid) => [Number(pid), descriptorsOf(pid).length + SPARE_DESCRIPTORS]),
+  );
+  for (const [pid, limit] of limits) execFileSync('prlimit', [`--pid=${pid}`, `--nofile=${limit}`]);
+  const dead = () => {
+    const living = family(ringway.child.pid).map(Number);
+    return ringway.child.alive
+      ? [...limits.keys()].filter((pid) => !living.includes(pid)).length
+      : limits.size;
+  };
+
+  const { hostname, port } = new URL(ringway.url);
+  const burst = times(BURST_CONNECTIONS, (index) => {
+    const socket = connect(Number(port), hostname).on('error', () => {});
+    socket.resume().write(`GET /?ms=20 HTTP/1.1\r\nHost: soak\r\n${KEY_HEADER}: user-${index}\r\n\r\n`);
+    return socket;
+  });
+  let starved = false;
+  const end = performance.now() + starveSeconds * 1000;
+  while (performance.now() < end) {
+    starved ||= [...limits].some(([pid, limit]) => descriptorsOf(pid).length >= limit);
+    await pause(0.1);
+    // More clients keep coming, to take any descriptor that the proxy has freed.
+    burst.push(...times(4, () => connect(Number(port), hostname).on('error', () => {})));
+  }
+  for (const socket of burst) socket.destroy();
+
+  let gets;
+  const recovered = await eventually(async () => {
+    gets = new Tally();
+    await underLoad(ringway.url, 4, getInto(gets, seeded(seed)), () => pause(0.5));
+    return gets.clean || !ringway.child.alive;
+  });
+  const name = `out of descriptors, ${workers} worker${workers > 1 ? 's' : ''}`;
+  return [
+    must(`${name}: a process reaches its limit`, starved ? 'yes' : 'no', starved),
+    must(`${name}: no process dies`, `${dead()} of ${limits.size}`, dead() === 0),
+    must(`${name}: no failed GET afterwards`, `${gets}`, recovered && gets.clean),
+  ];
+}
+
+export async function soak(options) {
+  const parts = [mixedFaults, longFreezes, () => starvation(options, 1), () => starvation(options, 2)];
+  const checks = [];
+  for (const part of parts) {
+    checks.push(...(await part(options)));
+    await stopAll();
+  }
+  return checks;
 }
