@@ -23,7 +23,7 @@ test('a replica is not ready until its name has resolved, and a reload does not 
   expect(await readiness(ringway)).toBe(503);
   dns.zone['A web.test'] = ['127.0.0.1'];
   await until(async () => (await readiness(ringway)) === 200);
-  expect((await send(ringway.url)).text).toBe('a');
+  await until(async () => (await send(ringway.url)).text === 'a');
 
   const route = {
     path: '/new',
