@@ -3,7 +3,7 @@ import { parse } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
 import { authorize, guardHost } from './auth.js';
 import type { Control } from './control.js';
-import { Refusal, requireStarted } from './refusal.js';
+import { AdminError, requireStarted } from './control.js';
 import { type PoolView, poolView, reloadView, statusView, type UpstreamView } from './views.js';
 
 type InPool = { Params: { pool: string } };
@@ -37,9 +37,10 @@ export function addApi(api: FastifyInstance, control: Control, listenHost: strin
       const drain = action === 'drain';
       const done = await control.setDrain(params.pool, params.id, drain);
       const upstream = await findUpstream(control, params);
-      if (!done) throw new Refusal(409, 'this upstream is still starting; try again after its first probe');
+      if (!done)
+        throw new AdminError(409, 'this upstream is still starting; try again after its first probe');
       if (!drain && upstream.drainedBy === 'config') {
-        throw new Refusal(409, 'the config has "drain: true" for this upstream; change it there');
+        throw new AdminError(409, 'the config has "drain: true" for this upstream; change it there');
       }
       return upstream;
     });
@@ -55,16 +56,16 @@ async function findPool(control: Control, name: string): Promise<PoolView> {
 async function findUpstream(control: Control, { pool, id }: OnUpstream['Params']): Promise<UpstreamView> {
   const upstream = (await findPool(control, pool)).upstreams.find((candidate) => candidate.id === id);
   if (!upstream)
-    throw new Refusal(404, `the pool ${JSON.stringify(pool)} has no upstream ${JSON.stringify(id)}`);
+    throw new AdminError(404, `the pool ${JSON.stringify(pool)} has no upstream ${JSON.stringify(id)}`);
   return upstream;
 }
 
 async function locate(control: Control, pool: string, url: string) {
   const { key, replicas = String(DEFAULT_REPLICAS) } = readQuery(url);
-  if (typeof key !== 'string' || key === '') throw new Refusal(400, 'give one key, as in ?key=alice');
+  if (typeof key !== 'string' || key === '') throw new AdminError(400, 'give one key, as in ?key=alice');
   const count = typeof replicas === 'string' && /^\d+$/.test(replicas) ? Number(replicas) : 0;
   if (count < 1 || count > MAX_REPLICAS) {
-    throw new Refusal(400, `replicas must be a whole number from 1 to ${MAX_REPLICAS}`);
+    throw new AdminError(400, `replicas must be a whole number from 1 to ${MAX_REPLICAS}`);
   }
   const location = await control.locate(pool, key, count);
   if (!location) throw noPool(pool);
@@ -81,6 +82,6 @@ function readQuery(url: string) {
   });
 }
 
-function noPool(name: string): Refusal {
-  return new Refusal(404, `there is no pool named ${JSON.stringify(name)}`);
+function noPool(name: string): AdminError {
+  return new AdminError(404, `there is no pool named ${JSON.stringify(name)}`);
 }

@@ -1,7 +1,7 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import { BlockList, isIP, isIPv6 } from 'node:net';
 import type { FastifyRequest } from 'fastify';
-import { Refusal } from './refusal.js';
+import { AdminError } from './control.js';
 
 const LOOPBACK = new BlockList();
 LOOPBACK.addSubnet('127.0.0.0', 8);
@@ -26,13 +26,13 @@ export function guardHost(request: FastifyRequest, bound: string, ownName: strin
 export function authorize(request: FastifyRequest, token: string | undefined): void {
   if (!token) {
     if (request.method === 'GET' || request.method === 'HEAD') return;
-    throw new Refusal(403, 'changes are off because admin.token is not set');
+    throw new AdminError(403, 'changes are off because admin.token is not set');
   }
   const given = /^bearer +(.+)$/i.exec(request.headers.authorization ?? '')?.[1];
-  if (given === undefined) throw new Refusal(401, 'send the admin token as "Authorization: Bearer TOKEN"');
+  if (given === undefined) throw new AdminError(401, 'send the admin token as "Authorization: Bearer TOKEN"');
   // Digests have one length, so the comparison does not give away the token's.
   if (!timingSafeEqual(digest(Buffer.from(given, 'latin1')), digest(Buffer.from(token)))) {
-    throw new Refusal(401, 'the admin token is wrong');
+    throw new AdminError(401, 'the admin token is wrong');
   }
 }
 

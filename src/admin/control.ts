@@ -15,3 +15,17 @@ export interface Control {
   /** False for an unknown pool or backend, and for a backend that has yet to join. */
   setDrain(pool: string, id: string, drain: boolean): Promise<boolean>;
 }
+
+/** A request that the admin listener turns down, with a message that is safe to send. */
+export class AdminError extends Error {
+  readonly statusCode: number;
+
+  constructor(statusCode: number, message: string) {
+    super(message);
+    this.statusCode = statusCode;
+  }
+}
+
+export function requireStarted(control: Control): void {
+  if (!control.started()) throw new AdminError(503, 'Ringway is still starting');
+}

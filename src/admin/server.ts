@@ -6,8 +6,8 @@ import type { Address } from '../config/schema.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from '../telemetry/metrics.js';
 import { addApi } from './api.js';
 import type { Control } from './control.js';
+import { AdminError, requireStarted } from './control.js';
 import { addPage } from './page.js';
-import { Refusal, requireStarted } from './refusal.js';
 
 export interface AdminServer {
   readonly address: AddressInfo;
@@ -42,7 +42,7 @@ export async function startAdmin(listen: Address, control: Control, log: Logger)
   });
   app.setNotFoundHandler((_request, reply) => refuse(reply, 404, 'there is no such route'));
   app.setErrorHandler<FastifyError>((error, request, reply) => {
-    if (error instanceof Refusal) return refuse(reply, error.statusCode, error.message);
+    if (error instanceof AdminError) return refuse(reply, error.statusCode, error.message);
     if (error.statusCode && error.statusCode < 500) return refuse(reply, error.statusCode, error.message);
     log.error({ err: error, route: request.routeOptions.url }, 'admin request failed');
     return refuse(reply, 500, 'the request failed; the log has the cause');

@@ -3,6 +3,7 @@ import type { PoolConfig } from '../config/schema.js';
 import type { Placement } from '../placement/placement.js';
 import { measureShares } from '../placement/shares.js';
 import { buildTiered } from '../placement/tiers.js';
+import { inSlices } from '../scheduling/slices.js';
 import type { Backend } from './backend.js';
 import { Dialer } from './dialer.js';
 import { type DispatchOptions, HandlerAdapter, toOutgoing } from './dispatch-adapter.js';
@@ -18,7 +19,6 @@ import type { PoolState, Snapshot } from './pool-state.js';
 import { RetryBudget } from './retry-budget.js';
 import { Selector } from './selector.js';
 import { SessionChecks, type SessionWarning } from './session-warnings.js';
-import { inSlices } from './slices.js';
 import { emptyPoolStats, type PoolStats } from './stats.js';
 import { type PoolLoad, Upstream } from './upstream.js';
 

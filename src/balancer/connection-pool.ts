@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { type buildConnector, Client } from 'undici';
+import { Batch } from '../scheduling/batch.js';
 import type { Backend } from './backend.js';
-import { Batch } from './batch.js';
 import { authorityOf, type Dialer } from './dialer.js';
 import { fixParser } from './parser-fixes.js';
 

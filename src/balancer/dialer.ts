@@ -2,6 +2,7 @@ import { isIP, type Socket } from 'node:net';
 import { createSecureContext } from 'node:tls';
 import { buildConnector } from 'undici';
 import type { PoolConfig } from '../config/schema.js';
+import { withoutBrackets } from '../http/addresses.js';
 import type { Backend } from './backend.js';
 
 /** Opens connections to a pool's backends. It takes the address from the backend, never from a request. */
@@ -25,7 +26,7 @@ export class Dialer {
     const { hostname, host, protocol, port } = new URL(backend.url);
     const name = this.#serverName ?? backend.name;
     const options = {
-      hostname: hostname.replace(/^\[|\]$/g, ''),
+      hostname: withoutBrackets(hostname),
       host,
       protocol,
       port,

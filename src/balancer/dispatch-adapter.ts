@@ -2,15 +2,13 @@ import { stringify } from 'node:querystring';
 import { type Duplex, Readable } from 'node:stream';
 import { type Dispatcher, util } from 'undici';
 import type { PoolConfig } from '../config/schema.js';
-import { isNamed, pairsOf, toBuffers } from './fields.js';
+import { isNamed, pairsOf, toBuffers } from '../http/fields.js';
+import { FORGED_FIELDS } from '../http/forwarding.js';
 import type { ResponseHandler } from './handler.js';
-import { type Outgoing, OWNER_FIELD, REASON_FIELD } from './outgoing.js';
+import type { Outgoing } from './outgoing.js';
 import { withPin } from './pin-cookie.js';
 
 // Translates between undici's Dispatcher interface and the balancer's own.
-
-/** Also with an underscore, which CGI-style backends cannot tell from a hyphen. */
-const HANDOFF = new RegExp(`^(?:${OWNER_FIELD}|${REASON_FIELD})$`.replaceAll('-', '[-_]'), 'i');
 
 export interface DispatchOptions extends Dispatcher.DispatchOptions {
   /** A byte string that replaces the configured key sources. */
@@ -24,7 +22,7 @@ export function toOutgoing(options: DispatchOptions, config: PoolConfig): Outgoi
   for (let i = 0; i < headers.length; i += 2) {
     const name = headers[i] as string;
     if (isNamed(name, 'host')) host = headers[i + 1];
-    else if (!HANDOFF.test(name)) fields.push(name, headers[i + 1] as string);
+    else if (!FORGED_FIELDS.has(name.toLowerCase())) fields.push(name, headers[i + 1] as string);
   }
   if (host === undefined && URL.canParse(String(options.origin))) {
     headers.push('host', new URL(String(options.origin)).host);

@@ -1,11 +1,11 @@
 import type { Socket } from 'node:net';
 import { type Duplex, Readable } from 'node:stream';
 import type { Dispatcher } from 'undici';
+import { decodeFields } from '../http/fields.js';
 import { Choice } from './choice.js';
 import { type Connection, ConnectionPool } from './connection-pool.js';
 import { readBeforeFailing } from './early-answer.js';
 import { BalancerError, classify, type FailureCode, isCallersFault, isLocalShortage } from './errors.js';
-import { decodeFields } from './fields.js';
 import type { AttemptHandler, ResponseHandler } from './handler.js';
 import { handoffFields, isIdempotent, type Outgoing } from './outgoing.js';
 import { IGNORED_INTERIM } from './parser-fixes.js';

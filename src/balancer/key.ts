@@ -1,8 +1,9 @@
 import type { KeySource, PoolConfig } from '../config/schema.js';
 import { compilePathPattern } from '../http/path-pattern.js';
+import { cookieValues } from '../http/cookies.js';
+import { fieldValue } from '../http/fields.js';
+import { hostName, pathOf, queryValue } from '../http/target.js';
 import { toByteString } from '../placement/bytes.js';
-import { cookieValues } from './cookies.js';
-import { fieldValue, hostName, isNamed, pathOf } from './fields.js';
 
 /** A request as the client sent it, in byte strings. */
 export interface KeyedRequest {
@@ -69,24 +70,4 @@ function readerOf(source: KeySource, likeNginx: boolean): Read {
     case 'ip':
       return (request) => request.clientIp;
   }
-}
-
-// URLSearchParams would turn bytes that are not UTF-8 into one replacement character, merging keys.
-function queryValue(target: string, name: string, likeNginx: boolean): string | undefined {
-  const mark = target.indexOf('?');
-  if (mark === -1) return undefined;
-  for (const pair of target.slice(mark + 1).split('&')) {
-    const equals = pair.indexOf('=');
-    if (equals === -1 || equals === pair.length - 1) continue;
-    const found = decodeBytes(pair.slice(0, equals));
-    if (likeNginx ? !isNamed(found, name) : found !== name) continue;
-    return likeNginx ? pair.slice(equals + 1) : decodeBytes(pair.slice(equals + 1));
-  }
-  return undefined;
-}
-
-function decodeBytes(text: string): string {
-  return text.replace(/\+|%[0-9a-f]{2}/gi, (match) =>
-    match === '+' ? ' ' : String.fromCharCode(Number.parseInt(match.slice(1), 16)),
-  );
 }

@@ -1,4 +1,5 @@
 import type { PoolConfig } from '../config/schema.js';
+import { OWNER_FIELD, REASON_FIELD } from '../http/forwarding.js';
 import { toByteString } from '../placement/bytes.js';
 import type { KeyedRequest } from './key.js';
 import type { BodyLimits } from './request-body.js';
@@ -27,9 +28,6 @@ export interface Outgoing extends KeyedRequest {
   readonly idempotent?: boolean | undefined;
   readonly timeouts?: PoolConfig['timeouts'] | undefined;
 }
-
-export const OWNER_FIELD = 'Ringway-Owner';
-export const REASON_FIELD = 'Ringway-Reason';
 
 /** RFC 9110, 9.2.2, and the safe methods of later RFCs. */
 const IDEMPOTENT = new Set([

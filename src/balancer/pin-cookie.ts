@@ -1,6 +1,7 @@
 import { isIP } from 'node:net';
-import { cookieValues } from './cookies.js';
-import { fieldValue, hostName, isNamed } from './fields.js';
+import { cookieValues } from '../http/cookies.js';
+import { fieldValue, isNamed } from '../http/fields.js';
+import { hostName } from '../http/target.js';
 import type { Outgoing } from './outgoing.js';
 import type { Pin, Pins, PinTokens, Sticky } from './pins.js';
 import type { Upstream } from './upstream.js';

@@ -1,6 +1,6 @@
 import type { SessionSource } from '../config/schema.js';
-import { editCookie, parseSetCookie } from './cookies.js';
-import { isNamed } from './fields.js';
+import { editCookie, parseSetCookie } from '../http/cookies.js';
+import { isNamed } from '../http/fields.js';
 import type { Outgoing } from './outgoing.js';
 import { type Pin, type Pins, type PinTokens, TOKEN_LENGTH } from './pins.js';
 import type { Upstream } from './upstream.js';

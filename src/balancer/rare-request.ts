@@ -2,9 +2,9 @@ import { type IncomingMessage, request } from 'node:http';
 import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import { errors } from 'undici';
+import { fieldValue, toBuffers } from '../http/fields.js';
 import { type ConnectionPool, MAX_RESPONSE_HEADER_BYTES } from './connection-pool.js';
 import { readBeforeFailing } from './early-answer.js';
-import { fieldValue, toBuffers } from './fields.js';
 import type { AttemptHandler } from './handler.js';
 
 export interface RareRequest {

@@ -1,9 +1,9 @@
 // Notices, from live traffic, a config that loses sessions, and says how to mend it.
 import { spellKeySource } from '../config/key-source.js';
 import type { PoolConfig, SessionSource } from '../config/schema.js';
+import { cookieValues, parseSetCookie } from '../http/cookies.js';
+import { fieldValue, isNamed } from '../http/fields.js';
 import type { Placement } from '../placement/placement.js';
-import { cookieValues, parseSetCookie } from './cookies.js';
-import { fieldValue, isNamed } from './fields.js';
 import type { Outgoing } from './outgoing.js';
 
 export const WARNING_CAUSES = ['key-set-by-backend', 'untrusted-proxy', 'cookie-clash'] as const;

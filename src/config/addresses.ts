@@ -1,5 +1,6 @@
 import { isIP, isIPv6 } from 'node:net';
 import { domainToASCII } from 'node:url';
+import { hostPort, withoutBrackets } from '../http/addresses.js';
 import { Mistake } from './problem.js';
 import type { Address } from './resolved.js';
 
@@ -72,8 +73,8 @@ export function parseDnsServer(text: string): string {
 
 /** The host of a route, in the form in which a `Host` header carries it. */
 export function parseHostPattern(text: string): string {
-  if (isIPv6(text.replace(/^\[(.*)\]$/, '$1')) && !text.includes('%')) {
-    return new URL(`http://[${text.replace(/[[\]]/g, '')}]`).hostname;
+  if (isIPv6(withoutBrackets(text)) && !text.includes('%')) {
+    return new URL(`http://[${withoutBrackets(text)}]`).hostname;
   }
   if (/[:/]/.test(text)) throw new Mistake('expected a host alone, without scheme, port or path');
   const wildcard = text.startsWith('*.') ? '*.' : '';
@@ -82,10 +83,6 @@ export function parseHostPattern(text: string): string {
     throw new Mistake('a wildcard must be the first label, as in *.example.com; leave host out to match any');
   }
   return wildcard + parseHostName(name).replace(/\.$/, '');
-}
-
-export function hostPort(host: string, port: number): string {
-  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }
 
 const LOOPBACK = new Map([

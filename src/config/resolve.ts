@@ -1,4 +1,4 @@
-// Turns checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
+// TaskQueue checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
 import type { z } from 'zod';
 import { RING_DEFAULTS, type upstream } from './pool-schema.js';
 import type { Address, Config, PoolConfig, UpstreamConfig } from './resolved.js';

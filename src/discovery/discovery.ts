@@ -1,5 +1,5 @@
 import type { PoolConfig } from '../config/schema.js';
-import { type Log, SILENT } from '../health/log.js';
+import { type Log, SILENT } from '../health/event-log.js';
 import type { Candidate } from '../health/watched-backend.js';
 import type { Query } from './lookup.js';
 import { listMembers, queryOf } from './members.js';
@@ -26,7 +26,7 @@ export interface DiscoveryEvents {
 
 const keyOf = ({ type, name }: Query): string => `${type} ${name}`;
 
-/** Turns one pool's upstreams into its members, and follows the names among them. */
+/** TaskQueue one pool's upstreams into its members, and follows the names among them. */
 export class Discovery {
   readonly #events: DiscoveryEvents;
   #upstreams: DiscoveryOptions['upstreams'] = [];

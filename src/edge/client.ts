@@ -1,6 +1,6 @@
 import type { ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
-import { plainAddress, type TrustedProxies } from './client-address.js';
+import { plainAddress, type TrustedProxies } from '../http/addresses.js';
 import type { Refusal } from './inbound.js';
 
 /** Whatever serves a request, and must hear what happens to its connection. */

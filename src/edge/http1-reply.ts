@@ -1,8 +1,8 @@
 import { type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { Batch } from '../balancer/batch.js';
-import { pairsOf } from '../balancer/fields.js';
+import { pairsOf } from '../http/fields.js';
+import { Batch } from '../scheduling/batch.js';
 import { PLAIN_TEXT, type Reply } from './reply.js';
 import type { ResponseHead } from './response-rules.js';
 

@@ -1,7 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
-import { isNamed } from '../balancer/fields.js';
-import { nominate, without } from './field-table.js';
+import { isNamed, nominate, without } from '../http/fields.js';
 
 /** An answer that Ringway gives itself. */
 export interface Refusal {

@@ -24,7 +24,7 @@ export type Request = (IncomingMessage | Http2ServerRequest) & {
   expectsContinue?: boolean;
 };
 
-/** Turns what Node's servers have parsed, or failed to parse, into arrivals and refusals. */
+/** TaskQueue what Node's servers have parsed, or failed to parse, into arrivals and refusals. */
 export class Intake {
   readonly #clients: Clients;
   readonly #events: IntakeEvents;

@@ -1,32 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import { pairsOf } from '../balancer/fields.js';
-import { OWNER_FIELD, REASON_FIELD } from '../balancer/outgoing.js';
 import type { PoolConfig } from '../config/schema.js';
+import { FieldTable, HOP_BY_HOP, pairsOf, without } from '../http/fields.js';
+import { FORGED_FIELDS, FORWARDING_FIELDS } from '../http/forwarding.js';
 import { toByteString } from '../placement/bytes.js';
 import type { Client } from './client.js';
-import { FieldTable, HOP_BY_HOP, without } from './field-table.js';
 import { type Inbound, UNKNOWN_LENGTH } from './inbound.js';
 
 type Kind = 'drop' | 'length' | 'trailer' | 'for' | 'proto' | 'host' | 'claim' | 'id' | 'hops';
 
-/** Other ways to say who the client is, passed on only from a trusted proxy. */
-const CLAIMS = [
-  'forwarded',
-  'x-real-ip',
-  'x-forwarded-port',
-  'x-forwarded-prefix',
-  'x-forwarded-scheme',
-  'x-forwarded-server',
-  'x-forwarded-ssl',
-];
-const GUARDED = [
-  OWNER_FIELD,
-  REASON_FIELD,
-  'x-forwarded-for',
-  'x-forwarded-proto',
-  'x-forwarded-host',
-  ...CLAIMS,
-];
 const REQUEST_ID = /^[!-~]{1,200}$/;
 
 /** A request's header fields as the backend gets them. */
@@ -53,10 +34,8 @@ export class RequestRules {
   constructor({ request, requestId }: PoolConfig['headers']) {
     const all = (names: readonly string[], kind: Kind): [string, Kind][] => names.map((name) => [name, kind]);
     this.#table = new FieldTable<Kind>([
-      ...all([...HOP_BY_HOP, 'host', 'expect', 'http2-settings', OWNER_FIELD, REASON_FIELD], 'drop'),
-      ...all(CLAIMS, 'claim'),
-      // CGI and its heirs read an underscore as a hyphen.
-      ...all(GUARDED.flatMap(withUnderscores), 'drop'),
+      ...all([...HOP_BY_HOP, 'host', 'expect', 'http2-settings', ...FORGED_FIELDS], 'drop'),
+      ...all(FORWARDING_FIELDS, 'claim'),
       ...all(requestId ? [requestId] : [], 'id'),
       ['content-length', 'length'],
       ['trailer', 'trailer'],
@@ -121,14 +100,4 @@ export class RequestRules {
       ([name]) => !this.#table.kindOf(name) && !this.#overruled?.has(name.toLowerCase()),
     );
   }
-}
-
-/** Every spelling of a name with at least one underscore for a hyphen. */
-function withUnderscores(name: string): string[] {
-  const [first = '', ...rest] = name.split('-');
-  const spellings = rest.reduce(
-    (heads, part) => heads.flatMap((head) => [`${head}-${part}`, `${head}_${part}`]),
-    [first],
-  );
-  return spellings.filter((spelling) => spelling !== name);
 }

@@ -1,7 +1,7 @@
 import { withPin } from '../balancer/pin-cookie.js';
 import type { PoolConfig } from '../config/schema.js';
+import { FieldTable, HOP_BY_HOP, nominate, without } from '../http/fields.js';
 import { toByteString } from '../placement/bytes.js';
-import { FieldTable, HOP_BY_HOP, nominate, without } from './field-table.js';
 
 type Kind = 'drop' | 'connection' | 'length' | 'coding' | 'trailer' | 'upgrade';
 

@@ -1,4 +1,4 @@
-import { hostName } from '../balancer/fields.js';
+import { hostName } from '../http/target.js';
 
 export interface Route<T> {
   /** Lower case; `*.example.com` matches at any depth. Empty for any host. */
@@ -45,10 +45,4 @@ function byPath<T>(routes: readonly Route<T>[] | undefined, target: string): Rou
     if (target.startsWith(route.path) && (next === undefined || next === '/' || next === '?')) return route;
   }
   return undefined;
-}
-
-/** The target without a prefix that it is known to have. */
-export function stripPrefix(target: string, prefix: string): string {
-  const rest = target.slice(prefix.length);
-  return rest.startsWith('/') || rest === '*' ? rest : `/${rest}`;
 }

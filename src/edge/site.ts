@@ -1,7 +1,7 @@
 import type { StatusCounts } from '../balancer/stats.js';
 import type { Config } from '../config/schema.js';
+import type { TrustedProxies } from '../http/addresses.js';
 import type { AccessEntry } from './access.js';
-import type { TrustedProxies } from './client-address.js';
 import type { Lane } from './lane.js';
 import type { Router } from './router.js';
 

@@ -1,9 +1,9 @@
 import type { Outgoing } from '../balancer/outgoing.js';
+import { stripPrefix } from '../http/target.js';
 import { type Inbound, UNKNOWN_LENGTH } from './inbound.js';
 import type { Lane } from './lane.js';
 import type { Arrival } from './relay.js';
 import type { Forwarded } from './request-rules.js';
-import { stripPrefix } from './router.js';
 import type { Site } from './site.js';
 
 /** What the balancer is asked to send for a client's request. */

@@ -1,6 +1,6 @@
 import { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { fieldValue } from '../balancer/fields.js';
+import { fieldValue } from '../http/fields.js';
 
 /**
  * The protocol that a request may be tunnelled for. Any other offer to upgrade is ignored, as

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
+import { Pacer } from '../scheduling/pacer.js';
+import type { Log } from './event-log.js';
 import type { State } from './health-state.js';
-import type { Log } from './log.js';
-import { Pacer } from './pacer.js';
 import { type ProbeResult, Prober } from './probe.js';
 import { type Candidate, WatchedBackend } from './watched-backend.js';
 

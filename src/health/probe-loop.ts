@@ -1,5 +1,5 @@
 import type { Backend } from '../balancer/backend.js';
-import type { Pacer } from './pacer.js';
+import type { Pacer } from '../scheduling/pacer.js';
 import type { OnProbe, Prober } from './probe.js';
 
 const JITTER = 0.1;

@@ -10,6 +10,7 @@ import type { Backend } from '../balancer/backend.js';
 import { authorityOf } from '../balancer/dialer.js';
 import { isLocalShortage } from '../balancer/errors.js';
 import type { PoolConfig } from '../config/schema.js';
+import { withoutBrackets } from '../http/addresses.js';
 
 export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;
 
@@ -94,7 +95,7 @@ export class Prober {
 
   #connect(url: URL, name: string | undefined): Socket {
     const secure = url.protocol === 'https:';
-    const host = url.hostname.replace(/^\[|\]$/g, '');
+    const host = withoutBrackets(url.hostname);
     const port = Number(url.port || (secure ? 443 : 80));
     if (!secure || this.check.path === undefined) return connect({ host, port });
 

@@ -1,6 +1,6 @@
 import type { Backend } from '../balancer/backend.js';
+import type { Pacer } from '../scheduling/pacer.js';
 import { HealthState, type PassiveHealth, type State } from './health-state.js';
-import type { Pacer } from './pacer.js';
 import type { Prober } from './probe.js';
 import { ProbeLoop } from './probe-loop.js';
 

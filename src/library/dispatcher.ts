@@ -2,9 +2,9 @@ import { Dispatcher } from 'undici';
 import { Balancer } from '../balancer/balancer.js';
 import { HandlerAdapter } from '../balancer/dispatch-adapter.js';
 import type { PoolConfig } from '../config/schema.js';
-import { type Log, SILENT } from '../health/log.js';
+import { type Log, SILENT } from '../health/event-log.js';
 import { PoolSupervisor } from '../runtime/pool-supervisor.js';
-import { Turns } from '../runtime/turns.js';
+import { TaskQueue } from '../scheduling/task-queue.js';
 import { type PoolOptions, readPoolOptions } from './options.js';
 import { bytesOf, type Key } from './placement.js';
 
@@ -42,7 +42,7 @@ export interface KeyedOptions extends Dispatcher.DispatchOptions {
 export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
   readonly #balancer: Balancer;
   readonly #supervisor: PoolSupervisor;
-  readonly #turns = new Turns();
+  readonly #queue = new TaskQueue();
   readonly #ready: Promise<void>;
   #config: PoolConfig;
   #wanted: PoolConfig;
@@ -59,8 +59,8 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
       log,
       onBackend: (backend) => this.#balancer.update(backend),
       onMembers: () => {
-        this.#turns
-          .take('members', () => this.#publish(this.#config))
+        this.#queue
+          .runOnce('members', () => this.#publish(this.#config))
           .catch(({ message }: Error) => log.warn({ why: message }, 'dns change not applied'));
       },
     });
@@ -134,7 +134,7 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
   }
 
   #applyWanted(): Promise<void> {
-    return this.#turns.take('options', async () => {
+    return this.#queue.runOnce('options', async () => {
       const config = this.#wanted;
       await this.#supervisor.apply(config);
       await this.#publish(config);

@@ -4,7 +4,8 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Dispatcher } from 'undici';
 import { BalancerError, isAtLimit } from '../balancer/errors.js';
 import type { KeyReader } from '../balancer/key.js';
-import { plainAddress } from '../edge/client-address.js';
+import { plainAddress } from '../http/addresses.js';
+import { FORGED_FIELDS, FORWARDING_FIELDS } from '../http/forwarding.js';
 import type { Key } from './placement.js';
 
 // What it takes to make @fastify/http-proxy and the balancer understand each other.
@@ -14,9 +15,6 @@ const EXTRAS = Symbol('ringway request');
 
 /** @fastify/http-proxy leaves these in, though they concern one hop only and undici refuses most. */
 const HOP_FIELDS = ['expect', 'http2-settings', 'keep-alive', 'proxy-connection', 'te', 'upgrade'];
-
-/** What only a trusted proxy may say of a request. CGI and its heirs read an underscore as a hyphen. */
-const CLAIM = /^x[-_](real[-_]ip|forwarded[-_](for|host|proto|port|prefix|scheme|server|ssl))$/;
 
 /** What an app's `key` function returned. A numeric id is placed like the same id in a header. */
 export function givenKey(key: Key | number | bigint | null | undefined): Key | undefined {
@@ -44,7 +42,7 @@ export function forwardedHeaders(request: FastifyRequest, headers: IncomingHttpH
   const hops = request.ips?.toReversed() ?? [request.ip ?? ''];
   const trusted = hops.length > 1;
   for (const name of Object.keys(headers)) {
-    if (CLAIM.test(name) && (!trusted || name.includes('_'))) delete headers[name];
+    if (FORGED_FIELDS.has(name) || (!trusted && FORWARDING_FIELDS.includes(name))) delete headers[name];
   }
   return Object.assign(headers, {
     host: request.host || undefined,

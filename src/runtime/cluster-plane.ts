@@ -1,11 +1,11 @@
 import type { AddressInfo } from 'node:net';
-import { Refusal } from '../admin/refusal.js';
+import { AdminError } from '../admin/control.js';
 import type { Backend } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
+import { orTimeout } from '../scheduling/deadline.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnEvent, View } from './data-plane.js';
-import { orTimeout } from './deadline.js';
 import { tryPort } from './ports.js';
 import { addTotals, countersOf, NO_TOTALS, ownUsage, type Totals, within } from './totals.js';
 import { WorkerGone, WorkerLink } from './worker-link.js';
@@ -108,7 +108,7 @@ export class ClusterPlane implements DataPlane {
 
   async locate(pool: string, key: string, replicas: number): Promise<Location | undefined> {
     const answer = await this.#askAny(async (worker) => [await worker.call('locate', pool, key, replicas)]);
-    if (!answer) throw new Refusal(503, 'no worker answered');
+    if (!answer) throw new AdminError(503, 'no worker answered');
     return answer[0];
   }
 

@@ -5,11 +5,11 @@ import type { Location, PoolEvent } from '../balancer/balancer.js';
 import { ConfigError } from '../config/load.js';
 import { keepFixedSettings, needsRestart } from '../config/restart.js';
 import type { Config } from '../config/schema.js';
+import { TaskQueue } from '../scheduling/task-queue.js';
 import type { Log } from '../telemetry/log.js';
 import type { PoolReport, ReloadResult, Report } from '../telemetry/report.js';
 import type { DataPlane } from './data-plane.js';
 import { PoolSupervisor } from './pool-supervisor.js';
-import { Turns } from './turns.js';
 
 export type ReloadTrigger = 'file' | 'signal' | 'api';
 
@@ -30,8 +30,8 @@ export class ControlPlane implements Control {
   readonly #plane: DataPlane;
   readonly #logger: Logger;
   readonly #supervisors = new Map<string, PoolSupervisor>();
-  /** Reloads and DNS changes both replace the view, so they take turns. */
-  readonly #turns = new Turns();
+  /** Reloads and DNS changes both replace the view, so they run one at a time. */
+  readonly #queue = new TaskQueue();
   #config: Config;
   #reloads: Report['reloads'] = {
     succeeded: 0,
@@ -56,7 +56,7 @@ export class ControlPlane implements Control {
 
   /** Resolves once the backends are looked up and probed, and the data plane has them. */
   start(): Promise<void> {
-    return this.#turns.take('start', () => this.#install(this.#config));
+    return this.#queue.runOnce('start', () => this.#install(this.#config));
   }
 
   token(): string | undefined {
@@ -78,7 +78,7 @@ export class ControlPlane implements Control {
   }
 
   reload(trigger: ReloadTrigger = 'api'): Promise<ReloadResult> {
-    return this.#turns.take(trigger, async () => {
+    return this.#queue.runOnce(trigger, async () => {
       const last = await this.#reload();
       const { succeeded, failed } = this.#reloads;
       this.#reloads = { succeeded: succeeded + Number(last.ok), failed: failed + Number(!last.ok), last };
@@ -196,8 +196,8 @@ export class ControlPlane implements Control {
   }
 
   #membersChanged(): void {
-    this.#turns
-      .take('members', () => this.#publish(this.#config))
+    this.#queue
+      .runOnce('members', () => this.#publish(this.#config))
       .catch(({ message }: Error) => {
         if (!this.#closed) this.#logger.error({ error: message }, 'DNS change rejected');
       });

@@ -2,11 +2,11 @@ import type { AddressInfo } from 'node:net';
 import type { Backend } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
 import { Edge } from '../edge/edge.js';
+import { TaskQueue } from '../scheduling/task-queue.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnEvent, View } from './data-plane.js';
 import { ownUsage, type Totals, type Traffic } from './totals.js';
-import { Turns } from './turns.js';
 
 type Update = readonly [pool: string, backend: Backend];
 
@@ -16,7 +16,7 @@ export class LocalPlane implements DataPlane {
   readonly #log: Log;
   /** For each view that is being built, the updates that are newer than it. */
   readonly #missed = new Set<Update[]>();
-  readonly #turns = new Turns();
+  readonly #queue = new TaskQueue();
 
   constructor(log: Log, onEvent: OnEvent) {
     this.#log = log;
@@ -26,7 +26,7 @@ export class LocalPlane implements DataPlane {
   apply({ config, backends }: View): Promise<void> {
     const missed: Update[] = [];
     this.#missed.add(missed);
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       try {
         await this.#edge.apply(config, backends);
         for (const update of missed) this.#edge.update(...update);
@@ -67,6 +67,6 @@ export class LocalPlane implements DataPlane {
   }
 
   close(timeout: number): Promise<void> {
-    return this.#turns.run(() => this.#edge.close(timeout));
+    return this.#queue.run(() => this.#edge.close(timeout));
   }
 }

@@ -6,7 +6,7 @@ import type { PoolConfig } from '../config/schema.js';
 import { Discovery, type DnsReport } from '../discovery/discovery.js';
 import { type BackendReport, type HealthEvents, HealthMonitor } from '../health/monitor.js';
 import type { Candidate } from '../health/watched-backend.js';
-import { Turns } from './turns.js';
+import { TaskQueue } from '../scheduling/task-queue.js';
 
 export interface PoolEvents extends HealthEvents {
   /** DNS changed the set, and the new members have had their first probe: call `backends()`. */
@@ -20,8 +20,8 @@ export class PoolSupervisor {
   readonly #monitor: HealthMonitor;
   #config: PoolConfig | undefined;
   #members: readonly Candidate[] = [];
-  /** Reloads and DNS changes both wait for probes, so they take turns. */
-  readonly #turns = new Turns();
+  /** Reloads and DNS changes both wait for probes, so they run one at a time. */
+  readonly #queue = new TaskQueue();
   /** Each stands until the options that it is about change. */
   readonly #warnings = new Map<SessionWarning['cause'], SessionWarning>();
   #dnsChangeQueued = false;
@@ -38,7 +38,7 @@ export class PoolSupervisor {
    * the old set. A backend with the same id and URL keeps its state. Does not call `onMembers`.
    */
   apply(config: PoolConfig): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       const before = [this.#config?.hash.key, this.#config?.sticky];
       if (!isDeepStrictEqual(before, [config.hash.key, config.sticky])) this.#warnings.clear();
       this.#config = config;
@@ -93,14 +93,14 @@ export class PoolSupervisor {
     this.#events.log.warn({ pool: this.#config?.name, cause, why: message }, 'config loses sessions');
   }
 
-  #inTurn(task: () => Promise<void>): Promise<void> {
-    return this.#turns.run(async () => (this.#closed ? undefined : task()));
+  #enqueue(task: () => Promise<void>): Promise<void> {
+    return this.#queue.run(async () => (this.#closed ? undefined : task()));
   }
 
   #onDnsChange(): void {
     if (this.#dnsChangeQueued) return;
     this.#dnsChangeQueued = true;
-    this.#inTurn(() => this.#followDns()).catch((error: Error) => {
+    this.#enqueue(() => this.#followDns()).catch((error: Error) => {
       this.#events.log.warn({ pool: this.#config?.name, why: error.message }, 'dns change not applied');
     });
   }

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
-import { hostPort } from '../config/addresses.js';
 import type { Address } from '../config/schema.js';
+import { hostPort } from '../http/addresses.js';
 
 const CAUSES: Record<string, string> = {
   EADDRINUSE: 'the port is already in use',

@@ -1,14 +1,14 @@
 import type { AddressInfo } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startAdmin } from '../admin/server.js';
-import { hostPort } from '../config/addresses.js';
 import type { Config } from '../config/schema.js';
+import { hostPort } from '../http/addresses.js';
+import { orTimeout } from '../scheduling/deadline.js';
 import { createLog } from '../telemetry/log.js';
 import { ClusterPlane } from './cluster-plane.js';
 import { ControlPlane, type Phase } from './control-plane.js';
 import { usableCpus } from './cpu-quota.js';
 import type { DataPlane, OnEvent } from './data-plane.js';
-import { orTimeout } from './deadline.js';
 import { LocalPlane } from './local-plane.js';
 import { listenError } from './ports.js';
 

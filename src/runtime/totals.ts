@@ -1,5 +1,5 @@
+import type { Backend } from '../balancer/backend.js';
 import type { PoolStats, StatusCounts, UpstreamStats } from '../balancer/stats.js';
-import type { View } from './data-plane.js';
 
 export interface Traffic {
   readonly pools: readonly PoolStats[];
@@ -52,7 +52,7 @@ export function countersOf(totals: Totals): Totals {
 }
 
 /** Drops the pools and upstreams that are no longer there. */
-export function within(totals: Totals, backends: View['backends']): Totals {
+export function within(totals: Totals, backends: Record<string, readonly Backend[]>): Totals {
   const pools = totals.pools
     .filter((pool) => Object.hasOwn(backends, pool.name))
     .map((pool) => {

@@ -1,5 +1,5 @@
+import { orTimeout } from '../scheduling/deadline.js';
 import { createLog } from '../telemetry/log.js';
-import { orTimeout } from './deadline.js';
 import { LocalPlane } from './local-plane.js';
 import { ownUsage } from './totals.js';
 import { type FromWorker, HEARTBEAT_MS, type ToWorker, type WorkerCalls } from './worker-messages.js';

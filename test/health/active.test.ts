@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { Pacer } from '../../src/health/pacer.js';
+import { Pacer } from '../../src/scheduling/pacer.js';
 import { startBackend } from '../support/backend.js';
 import { until } from '../support/ringway.js';
 import { supervise } from './supervise.js';

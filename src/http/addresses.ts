@@ -1,4 +1,4 @@
-import { BlockList, isIP, SocketAddress } from 'node:net';
+import { BlockList, isIP, isIPv6, SocketAddress } from 'node:net';
 
 /** An IPv4-mapped address as its IPv4 form, so that both hash alike. */
 export function plainAddress(address: string): string {
@@ -52,4 +52,13 @@ export class TrustedProxies {
     }
     return client;
   }
+}
+
+export function hostPort(host: string, port: number): string {
+  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+}
+
+/** A URL's host name as a socket takes it: an IPv6 address loses its brackets. */
+export function withoutBrackets(host: string): string {
+  return host.startsWith('[') && host.endsWith(']') ? host.slice(1, -1) : host;
 }
