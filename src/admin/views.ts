@@ -107,7 +107,7 @@ function upstreamView({ backend, stats, share, idleSeconds }: UpstreamFacts): Up
     backup: backend.backup,
     state: backend.state,
     why: backend.why,
-    draining: backend.drain,
+    draining: backend.drainedBy !== undefined,
     drainedBy: backend.drainedBy ?? null,
     lastProbe: probe ? { at: isoTime(probe.at), ok: probe.ok, ms: probe.ms, detail: probe.detail } : null,
     share,

@@ -1,17 +1,83 @@
 import type { Member } from '../placement/placement.js';
+import { type BackendStats, emptyBackendStats } from './stats.js';
 
-/** One ring member after DNS expansion, as plain data that can cross to a worker. */
+/** A backend as the config and DNS describe it. It is plain data, which can cross to a worker. */
 export interface Backend extends Member {
   /** The origin to dial: scheme, host and port. */
   readonly url: string;
   /** The DNS name that this address was found under; it is the backend's own name for TLS and `Host`. */
   readonly name?: string | undefined;
   readonly backup: boolean;
-  /** The rank of its SRV priority: absent or 0 for the best, 1 for the next. All but the best are backups. */
+  /** The rank of its SRV priority, 0 for the best. Of the backups, only the best rank that is up serves. */
   readonly priority?: number | undefined;
+  /** The config drains it. */
   readonly drain: boolean;
+}
+
+/** What the health monitor has decided about a backend. Everything else holds a copy and never judges. */
+export interface Health {
   /** Probed up (or not probed at all), and not ejected. */
   readonly healthy: boolean;
+  /** Something other than the config drains it. */
+  readonly draining: boolean;
   /** When it joined or recovered, in epoch milliseconds, for slow start. 0 for a backend up from the start. */
   readonly since: number;
+}
+
+export function healthOf({ healthy, draining, since }: Health): Health {
+  return { healthy, draining, since };
+}
+
+/** A failure or two, or old ones, say little about the next attempt. */
+const FAILING_STREAK = 3;
+const FAILING_MS = 2000;
+
+/** A backend in the process that sends to it: its health, load and counters. It outlasts reloads. */
+export class BackendState {
+  readonly id: string;
+  readonly stats: BackendStats;
+  /** Replaced when a reload takes effect. */
+  config: Backend;
+  /** Replaced as soon as the monitor reports a change. */
+  health: Health;
+  /** Requests in flight, from the start of an attempt to the end of its response. */
+  load = 0;
+  /** Attempts that have failed since the last one that did not. */
+  failureStreak = 0;
+  /** When the last of them failed, by `performance.now()`. */
+  failedAt = 0;
+  /** The load of all the backends that take new keys, while this is one of them. */
+  servingTotal: { load: number } | undefined;
+  /** Holds a key only while it has requests in flight, so memory does not grow with the key space. */
+  readonly #keys = new Map<string, number>();
+
+  constructor(config: Backend, health: Health, stats: BackendStats = emptyBackendStats(config.id)) {
+    this.id = config.id;
+    this.config = config;
+    this.health = health;
+    this.stats = stats;
+  }
+
+  get draining(): boolean {
+    return this.config.drain || this.health.draining;
+  }
+
+  /** It has failed several times in a row, and just now. */
+  get failing(): boolean {
+    return this.failureStreak >= FAILING_STREAK && performance.now() - this.failedAt < FAILING_MS;
+  }
+
+  loadOf(key: string): number {
+    return this.#keys.get(key) ?? 0;
+  }
+
+  /** Counts a request in (1) or out (-1). */
+  addLoad(key: string | undefined, change: 1 | -1): void {
+    this.load += change;
+    if (this.servingTotal) this.servingTotal.load += change;
+    if (key === undefined) return;
+    const left = this.loadOf(key) + change;
+    if (left > 0) this.#keys.set(key, left);
+    else this.#keys.delete(key);
+  }
 }

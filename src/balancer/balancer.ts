@@ -1,26 +1,24 @@
-import { Dispatcher } from 'undici';
 import type { PoolConfig } from '../config/schema.js';
-import type { Placement } from '../placement/placement.js';
 import { measureShares } from '../placement/shares.js';
 import { buildTiered } from '../placement/tiers.js';
 import { inSlices } from '../scheduling/slices.js';
-import type { Backend } from './backend.js';
-import { Dialer } from './dialer.js';
-import { type DispatchOptions, HandlerAdapter, toOutgoing } from './dispatch-adapter.js';
+import { type Backend, BackendState, type Health } from './backend.js';
 import { BalancerError } from './errors.js';
-import { Exchange } from './exchange.js';
-import type { ResponseHandler } from './handler.js';
 import { KeyReader } from './key.js';
-import type { Outgoing } from './outgoing.js';
 import { PinCookie } from './pin-cookie.js';
 import { PinInside } from './pin-inside.js';
 import { type PinGroup, type Pins, PinTokens } from './pins.js';
-import type { PoolState, Snapshot } from './pool-state.js';
-import { RetryBudget } from './retry-budget.js';
-import { Selector } from './selector.js';
+import { loadLimit } from './ring-walk.js';
+import { type Snapshot, selectBackend } from './select.js';
+import { ServingBackends } from './serving.js';
 import { SessionChecks, type SessionWarning } from './session-warnings.js';
 import { emptyPoolStats, type PoolStats } from './stats.js';
-import { type PoolLoad, Upstream } from './upstream.js';
+
+/** What traffic has shown, for the control plane to act on. It is plain data, as it may cross from a worker. */
+export type PoolEvent =
+  /** The backend has failed `passiveHealth.failures` requests in a row. */
+  | { readonly type: 'failing'; readonly backend: Backend }
+  | { readonly type: 'warning'; readonly warning: SessionWarning };
 
 export interface Location {
   /** Where a request with this key would go now; absent when nothing can take it. */
@@ -29,39 +27,22 @@ export interface Location {
   readonly preference: readonly string[];
 }
 
-/** What traffic has shown, for the control plane to act on. It is plain data, as it may cross from a worker. */
-export type PoolEvent =
-  /** The backend has failed `passiveHealth.failures` requests in a row. */
-  | { readonly type: 'failing'; readonly backend: Backend }
-  | { readonly type: 'warning'; readonly warning: SessionWarning };
-
-/** One pool of backends as an undici `Dispatcher`. It takes requests once a `prepare` is committed. */
-export class Balancer extends Dispatcher implements PoolState {
-  readonly budget: RetryBudget = new RetryBudget();
+/** Keeps one pool's snapshot, and the state of its backends from one snapshot to the next. */
+export class Balancer {
   readonly counters: PoolStats;
-  readonly #emit: (event: PoolEvent) => void;
-  destroyed = false;
-  readonly #load: PoolLoad = { inFlight: 0 };
+  readonly emit: (event: PoolEvent) => void;
   #snapshot: Snapshot | undefined;
-  /** What the placement was built from; a reload that leaves it alone builds none. */
+  /** The backends of the newest `prepare`, committed or not, so that none misses a change of health. */
+  #newest = new Map<string, BackendState>();
+  /** The backends of the snapshot. */
+  #current = new Map<string, BackendState>();
+  /** What the placement was built from. A reload that leaves this alone keeps the placement. */
   #layout = '';
   #shares: Promise<number[]> | undefined;
-  /** The backends of an uncommitted `prepare`, kept up to date until it is committed. */
-  #pending: Map<string, Backend> | undefined;
-  /** Removed upstreams that may still have requests or tunnels. */
-  #leaving: Upstream[] = [];
-  #exchanges = 0;
-  #closed: Promise<void> | undefined;
-  #onIdle: (() => void) | undefined;
 
   constructor(name: string, emit: (event: PoolEvent) => void) {
-    super();
     this.counters = emptyPoolStats(name);
-    this.#emit = emit;
-  }
-
-  onFailing(backend: Backend): void {
-    this.#emit({ type: 'failing', backend });
+    this.emit = emit;
   }
 
   get snapshot(): Snapshot {
@@ -69,149 +50,121 @@ export class Balancer extends Dispatcher implements PoolState {
     return this.#snapshot;
   }
 
-  /** Does the slow part of a change while traffic flows, and returns the step that applies it. */
-  async prepare(config: PoolConfig, backends: readonly Backend[], group?: PinGroup): Promise<() => void> {
-    const latest = new Map(backends.map((backend) => [backend.id, backend]));
-    this.#pending = latest;
-    const members = backends.map(({ id, weight, zone, slots, backup }) => ({
+  /**
+   * Does the slow part of a change while traffic flows, and returns the step that applies it. Calls may
+   * overlap, as long as their steps are run in the same order.
+   */
+  async prepare(
+    config: PoolConfig,
+    members: readonly (Backend & Health)[],
+    group?: PinGroup,
+  ): Promise<() => void> {
+    const backends = members.map((member) => this.#stateOf(member));
+    const byId = new Map(backends.map((backend) => [backend.id, backend]));
+    this.#newest = byId;
+    for (const member of members) this.updateHealth(member);
+
+    const placed = members.map(({ id, weight, zone, slots, backup }) => ({
       id,
       weight,
       zone,
       slots,
       backup,
     }));
-    const layout = JSON.stringify([{ ...config.hash, key: undefined }, members]);
-    const placement: Placement =
-      layout === this.#layout
-        ? this.snapshot.selector.placement
-        : await inSlices(buildTiered(members, config.hash));
-    const upstreams = backends.map((backend) => {
-      const known = this.#snapshot?.byId.get(backend.id);
-      return known?.backend.url === backend.url ? known : new Upstream(backend, this.#load, known?.stats);
-    });
+    const layout = JSON.stringify([{ ...config.hash, key: undefined }, placed]);
+    const placement =
+      layout === this.#layout ? this.snapshot.placement : await inSlices(buildTiered(placed, config.hash));
     const next: Snapshot = {
       config,
+      placement,
+      backends,
+      serving: new ServingBackends(backends, config),
       keys: new KeyReader(config.hash),
-      selector: new Selector(placement, upstreams, config),
-      pins: await buildPins(config, upstreams, group),
-      checks: new SessionChecks(config, placement, (warning) => this.#emit({ type: 'warning', warning })),
-      dialer: new Dialer(config),
-      byId: new Map(upstreams.map((upstream) => [upstream.backend.id, upstream])),
+      pins: await buildPins(config, backends, group),
+      checks: new SessionChecks(config, placement, (warning) => this.emit({ type: 'warning', warning })),
     };
-    return () => this.#commit(next, latest, layout);
+    return () => {
+      backends.forEach((backend, index) => {
+        backend.config = members[index] as Backend;
+      });
+      if (layout !== this.#layout) this.#shares = undefined;
+      this.#layout = layout;
+      this.#current = byId;
+      this.#snapshot = next;
+    };
   }
 
-  /** Takes a change of health, drain or `since`. Weights and membership go through `prepare`. */
-  update({ id, url, healthy, drain, since }: Backend): void {
-    const pending = this.#pending?.get(id);
-    if (pending?.url === url) this.#pending?.set(id, { ...pending, healthy, drain, since });
-    const upstream = this.#snapshot?.byId.get(id);
-    if (upstream?.backend.url !== url) return;
-    if (healthy && !upstream.backend.healthy) upstream.failureStreak = 0;
-    upstream.backend = { ...upstream.backend, healthy, drain, since };
-    this.snapshot.selector.invalidate();
+  /** Takes effect at once. Weights and membership go through `prepare`. */
+  updateHealth(update: Backend & Health): void {
+    const backend = this.#newest.get(update.id);
+    if (backend?.config.url !== update.url) return;
+    if (update.healthy && !backend.health.healthy) backend.failureStreak = 0;
+    backend.health = update;
+    this.#snapshot?.serving.invalidate();
   }
 
-  /** The edge's door: `dispatch` without the translation. The caller starts the exchange. */
-  open(request: Outgoing, handler: ResponseHandler): Exchange {
-    this.#exchanges++;
-    return new Exchange(this, request, handler);
-  }
-
-  override dispatch(options: DispatchOptions, handler: Dispatcher.DispatchHandler): boolean {
-    const adapter = new HandlerAdapter(handler);
-    if (this.#closed || !this.#snapshot) {
-      adapter.onError(new BalancerError(this.#closed ? 'RINGWAY_CLOSED' : 'RINGWAY_NO_BACKEND'));
-      return false;
-    }
-    const exchange = this.open(toOutgoing(options, this.#snapshot.config), adapter);
-    try {
-      adapter.begin((error) => exchange.abort(error));
-      exchange.start();
-    } catch (error) {
-      exchange.abort(error as Error);
-    }
-    return true;
-  }
-
-  onExchangeEnd(): void {
-    if (--this.#exchanges === 0) this.#onIdle?.();
+  /** False once a reload or DNS has removed it. */
+  has(backend: BackendState): boolean {
+    return this.#current.get(backend.id) === backend;
   }
 
   locate(key: string, replicas: number): Location {
-    const { selector } = this.snapshot;
-    const ids = selector.placement
-      .preference(key, replicas)
-      .map((i) => (selector.upstreams[i] as Upstream).backend.id);
-    return { chosen: selector.choose(key)?.backend.id, preference: ids };
+    const { placement, backends } = this.snapshot;
+    const request = {
+      key,
+      method: 'GET',
+      target: '/',
+      headers: [],
+      clientIp: '',
+      https: false,
+      fromTrustedProxy: false,
+    };
+    const selection = selectBackend(this.snapshot, request, []);
+    return {
+      chosen: selection instanceof BalancerError ? undefined : selection.backend.id,
+      preference: placement.preference(key, replicas).map((index) => (backends[index] as BackendState).id),
+    };
   }
 
-  /** In the order of the backends. Measured once for each placement. */
-  shares(): Promise<number[]> {
-    this.#shares ??= inSlices(measureShares(this.snapshot.selector.placement));
-    return this.#shares;
+  /** Each backend's share of the key space, by id. It is measured once for each placement. */
+  async shares(): Promise<Record<string, number>> {
+    const { placement } = this.snapshot;
+    this.#shares ??= inSlices(measureShares(placement));
+    const shares = await this.#shares;
+    return Object.fromEntries(placement.members.map(({ id }, index) => [id, shares[index] ?? 0]));
   }
 
   stats(): PoolStats {
-    const { selector } = this.snapshot;
-    const upstreams = selector.upstreams.map(({ stats, load }, index) => ({
+    const { snapshot, counters } = this;
+    snapshot.serving.refresh();
+    const upstreams = snapshot.backends.map(({ stats, load }, index) => ({
       ...stats,
       responses: { ...stats.responses },
       inFlight: load,
-      limit: selector.limit(index),
+      limit: loadLimit(snapshot, index),
     }));
-    return { ...structuredClone(this.counters), upstreams };
+    return {
+      ...counters,
+      responses: { ...counters.responses },
+      latencyCounts: [...counters.latencyCounts],
+      upstreams,
+    };
   }
 
-  /** Refuses new requests, and resolves when those in flight have ended. */
-  override close(): Promise<void>;
-  override close(callback: () => void): void;
-  override close(callback?: () => void): Promise<void> {
-    this.#closed ??= new Promise<void>((resolve) => {
-      this.#onIdle = resolve;
-      if (this.#exchanges === 0) resolve();
-    }).then(() => {
-      for (const upstream of this.#upstreams()) upstream.connections?.retire();
-    });
-    return callback ? this.#closed.then(callback) : this.#closed;
-  }
-
-  /** Cuts the requests in flight and the tunnels too. */
-  override destroy(error?: Error | null): Promise<void>;
-  override destroy(callback: () => void): void;
-  override destroy(error: Error | null, callback: () => void): void;
-  override destroy(first?: Error | null | (() => void), callback?: () => void): Promise<void> {
-    this.destroyed = true;
-    const error = first instanceof Error ? first : new BalancerError('RINGWAY_CLOSED');
-    for (const upstream of this.#upstreams()) upstream.connections?.destroy(error);
-    return this.close().then(typeof first === 'function' ? first : callback);
-  }
-
-  #upstreams(): Upstream[] {
-    return [...(this.#snapshot?.selector.upstreams ?? []), ...this.#leaving];
-  }
-
-  #commit(next: Snapshot, latest: ReadonlyMap<string, Backend>, layout: string): void {
-    const gone = this.#upstreams().filter((upstream) => next.byId.get(upstream.backend.id) !== upstream);
-    for (const upstream of gone) upstream.connections?.retire();
-    this.#leaving = gone.filter((upstream) => upstream.load > 0 || upstream.stats.tunnels > 0);
-    for (const upstream of next.selector.upstreams) {
-      upstream.backend = latest.get(upstream.backend.id) as Backend;
-      upstream.connections?.reconfigure(upstream.backend, next.dialer);
-    }
-    if (layout !== this.#layout) this.#shares = undefined;
-    this.#layout = layout;
-    this.#pending = undefined;
-    this.#snapshot = next;
+  /** An id at a new address is another process: it starts afresh, but for its counters. */
+  #stateOf(member: Backend & Health): BackendState {
+    const known = [this.#newest.get(member.id), this.#current.get(member.id)];
+    const same = known.find((backend) => backend?.config.url === member.url);
+    return same ?? new BackendState(member, member, (known[0] ?? known[1])?.stats);
   }
 }
 
 async function buildPins(
   { name, path, sticky }: PoolConfig,
-  upstreams: readonly Upstream[],
+  backends: readonly BackendState[],
   group: PinGroup | undefined,
 ): Promise<Pins | undefined> {
   if (!sticky) return undefined;
-  const tokens = await inSlices(PinTokens.build(name, sticky.secrets, upstreams, group));
+  const tokens = await inSlices(PinTokens.build(name, sticky.secrets, backends, group));
   return sticky.inside ? new PinInside(sticky.inside, tokens) : new PinCookie(sticky, path, tokens);
 }

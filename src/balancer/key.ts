@@ -1,7 +1,7 @@
 import type { KeySource, PoolConfig } from '../config/schema.js';
-import { compilePathPattern } from '../http/path-pattern.js';
 import { cookieValues } from '../http/cookies.js';
 import { fieldValue } from '../http/fields.js';
+import { compilePathPattern } from '../http/path-pattern.js';
 import { hostName, pathOf, queryValue } from '../http/target.js';
 import { toByteString } from '../placement/bytes.js';
 
@@ -13,12 +13,20 @@ export interface KeyedRequest {
   readonly clientIp: string;
 }
 
+/** All that the balancer reads of a request. */
+export interface PoolRequest extends KeyedRequest {
+  readonly method: string;
+  /** The client spoke HTTPS. */
+  readonly https: boolean;
+  readonly fromTrustedProxy: boolean;
+  /** A key that the caller gives, in place of the configured sources. */
+  readonly key: string | undefined;
+}
+
 type Read = (request: KeyedRequest) => string | undefined;
 
 /** Takes a request's key from the first source that has one. */
 export class KeyReader {
-  /** Where the last key that was read came from. */
-  source: KeySource | undefined;
   readonly #sources: readonly KeySource[];
   readonly #readers: readonly Read[];
 
@@ -28,15 +36,16 @@ export class KeyReader {
   }
 
   read(request: KeyedRequest): string | undefined {
-    for (let i = 0; i < this.#readers.length; i++) {
-      const key = (this.#readers[i] as Read)(request);
-      if (key) {
-        this.source = this.#sources[i];
-        return key;
-      }
+    for (const read of this.#readers) {
+      const key = read(request);
+      if (key) return key;
     }
-    this.source = undefined;
     return undefined;
+  }
+
+  /** The source that `read` takes this request's key from. */
+  sourceOf(request: KeyedRequest): KeySource | undefined {
+    return this.#sources[this.#readers.findIndex((read) => read(request))];
   }
 }
 

@@ -2,9 +2,9 @@ import { isIP } from 'node:net';
 import { cookieValues } from '../http/cookies.js';
 import { fieldValue, isNamed } from '../http/fields.js';
 import { hostName } from '../http/target.js';
-import type { Outgoing } from './outgoing.js';
+import type { BackendState } from './backend.js';
+import type { PoolRequest } from './key.js';
 import type { Pin, Pins, PinTokens, Sticky } from './pins.js';
-import type { Upstream } from './upstream.js';
 
 const TOKEN = /^[\w-]{28}$/;
 /** When the cookie was set, in seconds and base 36. Only a cookie with a lifetime has it. */
@@ -13,6 +13,11 @@ const SET_AT = /\.t([\da-z]{1,9})$/;
 const MAX_TOKENS = 32;
 /** A response that sets the cookie cannot go into a shared cache, so it is renewed only this far into its life. */
 const RENEW_AFTER = 0.1;
+/**
+ * Starts the value of a spare: the copy of its pin that a route of a group keeps under its own path. It counts
+ * only if the shared cookie has no pin, which a parallel response from a pool outside the group can cause.
+ */
+const SPARE = 's';
 const COOKIE_PATH = /^\/[!-:<-~]+$/;
 const SAME_SITE = { lax: 'Lax', strict: 'Strict', none: 'None' } as const;
 
@@ -20,50 +25,62 @@ const SAME_SITE = { lax: 'Lax', strict: 'Strict', none: 'None' } as const;
 export class PinCookie implements Pins {
   readonly #sticky: Sticky;
   readonly #tokens: PinTokens;
-  /** Other pools may keep their tokens in the same cookie. */
-  readonly #shared: boolean;
+  /** The path of a cookie that is this route's alone, if it can have one. */
+  readonly #ownPath: string | undefined;
 
   constructor(sticky: Sticky, routePath: string, tokens: PinTokens) {
+    this.#sticky = sticky;
     this.#tokens = tokens;
-    this.#shared = tokens.grouped || !fitsRoute(sticky, routePath);
-    this.#sticky = this.#shared ? sticky : { ...sticky, path: routePath };
+    this.#ownPath = fitsRoute(sticky, routePath) ? routePath : undefined;
   }
 
-  read(request: Outgoing): Pin | undefined {
+  read(request: PoolRequest): Pin | undefined {
     const values = this.#values(request);
     if (values.length === 0) return undefined;
-    const pin = this.#tokens.find(tokensIn(values));
-    if (!pin?.current || this.#sticky.maxAge === 0) return pin;
+    const pin = this.#tokens.find(tokensIn(values, false));
+    if (!pin) {
+      const spare = this.#tokens.find(tokensIn(values, true));
+      return spare && { ...spare, current: false };
+    }
+    if (!pin.current || this.#sticky.maxAge === 0) return pin;
     const setAt = SET_AT.exec(values.find((value) => value.includes(pin.token)) ?? '')?.[1] ?? '0';
     const age = Math.abs(Date.now() - Number.parseInt(setAt, 36) * 1000);
     return age < this.#sticky.maxAge * RENEW_AFTER ? pin : { ...pin, current: false };
   }
 
-  write(request: Outgoing, pin: Pin | undefined, upstream: Upstream): string | undefined {
-    const moved = pin?.upstream !== upstream;
+  write(request: PoolRequest, pin: Pin | undefined, backend: BackendState): string[] | undefined {
+    const moved = pin?.backend !== backend;
     if (pin?.current && !moved) return undefined;
-    const token = this.#tokens.tokenOf(upstream);
+    const token = this.#tokens.tokenOf(backend);
     if (token === undefined || (!pin && mayBeWithheld(request, this.#sticky.sameSite))) return undefined;
-    return this.#serialize([token, ...this.#others(request, moved)], request.https);
+    return this.#cookies(request, [token], moved);
   }
 
-  remove(request: Outgoing): string {
-    return this.#serialize(this.#others(request, true), request.https);
+  remove(request: PoolRequest): string[] {
+    return this.#cookies(request, [], true);
   }
 
   /** A browser sends a cookie for each path that matches, the longest first. A group's own has the shortest. */
-  #values(request: Outgoing): string[] {
+  #values(request: PoolRequest): string[] {
     const values = cookieValues(request.headers, this.#sticky.cookie);
     return this.#tokens.grouped ? values.reverse() : values;
   }
 
-  #others(request: Outgoing, moved: boolean): string[] {
-    return this.#shared ? this.#tokens.others(tokensIn(this.#values(request)), moved) : [];
+  /** The cookies that give this pool the token in `own`, or none, and leave other pools theirs. */
+  #cookies(request: PoolRequest, own: string[], moved: boolean): string[] {
+    const { https } = request;
+    const ownPath = this.#ownPath;
+    if (ownPath && !this.#tokens.grouped) return [this.#serialize(own, ownPath, https)];
+    const others = this.#tokens.others(tokensIn(this.#values(request), false), moved);
+    const shared = this.#serialize([...own, ...others], this.#sticky.path, https);
+    return ownPath
+      ? [shared, this.#serialize(own.length > 0 ? [SPARE, ...own] : [], ownPath, https)]
+      : [shared];
   }
 
   /** Without any token, it deletes the cookie. */
-  #serialize(tokens: readonly string[], https: boolean): string {
-    const { cookie, path, domain, maxAge, sameSite, secure, partitioned } = this.#sticky;
+  #serialize(tokens: readonly string[], path: string, https: boolean): string {
+    const { cookie, domain, maxAge, sameSite, secure, partitioned } = this.#sticky;
     const lasting = maxAge > 0 && tokens.length > 0;
     let line = `${cookie}=${tokens.slice(0, MAX_TOKENS).join('.')}`;
     if (lasting) line += `.t${Math.floor(Date.now() / 1000).toString(36)}`;
@@ -77,9 +94,12 @@ export class PinCookie implements Pins {
   }
 }
 
-function tokensIn(values: readonly string[]): string[] {
-  const parts = values.length === 1 ? (values[0] as string) : values.join('.');
-  return parts.split('.', 2 * MAX_TOKENS).filter((part) => TOKEN.test(part));
+function tokensIn(values: readonly string[], spare: boolean): string[] {
+  const wanted = values.filter((value) => value.startsWith(`${SPARE}.`) === spare);
+  return wanted
+    .join('.')
+    .split('.', 2 * MAX_TOKENS)
+    .filter((part) => TOKEN.test(part));
 }
 
 /**
@@ -91,7 +111,7 @@ function fitsRoute({ cookie, path, domain }: Sticky, routePath: string): boolean
 }
 
 /** Whether a browser would have kept its pin back under `SameSite`. A new pin would overwrite that good one. */
-function mayBeWithheld({ method, headers }: Outgoing, sameSite: Sticky['sameSite']): boolean {
+function mayBeWithheld({ method, headers }: PoolRequest, sameSite: Sticky['sameSite']): boolean {
   if (sameSite === 'none' || (sameSite === 'lax' && (method === 'GET' || method === 'HEAD'))) return false;
   const site = fieldValue(headers, 'sec-fetch-site');
   if (site !== undefined) return site === 'cross-site';
@@ -110,7 +130,7 @@ function siteOf(host: string): string {
 }
 
 /** A response's fields with a pin, and rewritten so that only the user's own cache may keep it. */
-export function withPin(status: number, fields: readonly string[], cookie: string): string[] {
+export function withPin(status: number, fields: readonly string[], cookies: readonly string[]): string[] {
   const kept: string[] = [];
   const directives = ['private'];
   // The fields of a 304 replace those of the cached response, which would lose its own lifetime.
@@ -128,6 +148,6 @@ export function withPin(status: number, fields: readonly string[], cookie: strin
     }
   }
   if (restrict) kept.push('Cache-Control', directives.join(', '));
-  kept.push('Set-Cookie', cookie);
+  for (const cookie of cookies) kept.push('Set-Cookie', cookie);
   return kept;
 }

@@ -1,9 +1,9 @@
 import type { SessionSource } from '../config/schema.js';
 import { editCookie, parseSetCookie } from '../http/cookies.js';
 import { isNamed } from '../http/fields.js';
-import type { Outgoing } from './outgoing.js';
+import type { BackendState } from './backend.js';
+import type { PoolRequest } from './key.js';
 import { type Pin, type Pins, type PinTokens, TOKEN_LENGTH } from './pins.js';
-import type { Upstream } from './upstream.js';
 
 /** Pools that share an id each keep a token in it; past this many the oldest goes. */
 const MAX_TOKENS = 4;
@@ -24,13 +24,17 @@ export class PinInside implements Pins {
     this.#tokens = tokens;
   }
 
-  read(request: Outgoing): Pin | undefined {
-    const { tokens, sessionId } = this.#takeTokens(request.fields);
+  read(request: PoolRequest): Pin | undefined {
+    const { tokens, sessionId } = this.#takeTokens([...request.headers]);
     const pin = this.#tokens.find(tokens);
     return pin && { ...pin, sessionId };
   }
 
-  write(request: Outgoing, _pin: Pin | undefined, upstream: Upstream, fields: string[]): undefined {
+  strip(fields: string[]): void {
+    this.#takeTokens(fields);
+  }
+
+  write(request: PoolRequest, _pin: Pin | undefined, backend: BackendState, fields: string[]): undefined {
     const { type, name } = this.#source;
     const field = type === 'cookie' ? 'set-cookie' : name;
     for (let i = 0; i < fields.length; i += 2) {
@@ -41,15 +45,15 @@ export class PinInside implements Pins {
       const value = cookie?.value ?? line;
       if (value === '' || value === '""') continue;
       const at = (cookie?.valueAt ?? 0) + (value[0] === '"' ? 1 : 0);
-      fields[i + 1] = line.slice(0, at) + this.#marker(request, upstream) + line.slice(at);
+      fields[i + 1] = line.slice(0, at) + this.#marker(request, backend) + line.slice(at);
     }
   }
 
   /** The id is the application's, and so is its deletion. */
   remove(): undefined {}
 
-  #marker(request: Outgoing, upstream: Upstream): string {
-    const token = this.#tokens.tokenOf(upstream);
+  #marker(request: PoolRequest, backend: BackendState): string {
+    const token = this.#tokens.tokenOf(backend);
     if (token === undefined) return '';
     const others = this.#tokens.others(this.#takeTokens([...request.headers]).tokens, true);
     return `rw.${[token, ...others].slice(0, MAX_TOKENS).join('')}.`;

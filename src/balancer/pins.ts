@@ -1,14 +1,14 @@
 import { createHash, createHmac } from 'node:crypto';
 import type { PoolConfig } from '../config/schema.js';
-import type { Outgoing } from './outgoing.js';
-import type { Upstream } from './upstream.js';
+import type { BackendState } from './backend.js';
+import type { PoolRequest } from './key.js';
 
 export type Sticky = NonNullable<PoolConfig['sticky']>;
 
 /** The pin that a request came with. */
 export interface Pin {
   /** Undefined when the token names no backend of the pool. */
-  readonly upstream: Upstream | undefined;
+  readonly backend: BackendState | undefined;
   readonly token: string;
   /** False when it should be set anew: it is from an older secret or another route, or it is ageing. */
   readonly current: boolean;
@@ -18,15 +18,21 @@ export interface Pin {
 
 /** How pins travel to the client and back: in Ringway's own cookie, or inside the application's id. */
 export interface Pins {
-  /** Also takes the token out of `request.fields`, where the backend must not see it. */
-  read(request: Outgoing): Pin | undefined;
+  read(request: PoolRequest): Pin | undefined;
+  /** Takes out of the fields for a backend what it must not see. */
+  strip?(fields: string[]): void;
   /**
-   * Pins the session to the backend that answered, by editing the response's `fields` or by returning a
-   * `Set-Cookie` value to add to them.
+   * Pins the session to the backend that answered, by editing the response's `fields` or by returning
+   * `Set-Cookie` values to add to them.
    */
-  write(request: Outgoing, pin: Pin | undefined, upstream: Upstream, fields: string[]): string | undefined;
-  /** The `Set-Cookie` value that takes this pool's pin away, if Ringway can do that. */
-  remove(request: Outgoing): string | undefined;
+  write(
+    request: PoolRequest,
+    pin: Pin | undefined,
+    backend: BackendState,
+    fields: string[],
+  ): string[] | undefined;
+  /** The `Set-Cookie` values that take this pool's pin away, if Ringway can do that. */
+  remove(request: PoolRequest): string[] | undefined;
 }
 
 const TAG_LENGTH = 6;
@@ -77,14 +83,14 @@ export class PinTokens {
   static *build(
     pool: string,
     secrets: readonly string[],
-    upstreams: readonly Upstream[],
+    backends: readonly BackendState[],
     group?: PinGroup,
   ): Generator<void, PinTokens> {
     const tokens = new PinTokens(pool, group);
-    for (const upstream of upstreams) {
-      const { id } = upstream.backend;
+    for (const backend of backends) {
+      const { id } = backend;
       for (const secret of secrets) {
-        const pin = { upstream, token: pinToken(secret, pool, id), current: secret === secrets[0] };
+        const pin = { backend, token: pinToken(secret, pool, id), current: secret === secrets[0] };
         tokens.#pins.set(pin.token, pin);
         if (pin.current) tokens.#current.set(id, pin);
       }
@@ -98,8 +104,8 @@ export class PinTokens {
   }
 
   /** Undefined when a reload has removed the backend. */
-  tokenOf(upstream: Upstream): string | undefined {
-    return this.#current.get(upstream.backend.id)?.token;
+  tokenOf(backend: BackendState): string | undefined {
+    return this.#current.get(backend.id)?.token;
   }
 
   /** The pin among a client's tokens: a valid one of this pool, else one of its group, else a lost one. */
@@ -112,9 +118,9 @@ export class PinTokens {
     for (const token of tokens) {
       const issuer = this.#issuerOf(token);
       if (!issuer) continue;
-      const id = issuer.#pins.get(token)?.upstream?.backend.id;
-      const pin = { upstream: this.#current.get(id ?? '')?.upstream, token, current: false };
-      if (pin.upstream) return pin;
+      const id = issuer.#pins.get(token)?.backend?.id;
+      const pin = { backend: this.#current.get(id ?? '')?.backend, token, current: false };
+      if (pin.backend) return pin;
       lost ??= pin;
     }
     return lost;

@@ -4,7 +4,7 @@ import type { PoolConfig, SessionSource } from '../config/schema.js';
 import { cookieValues, parseSetCookie } from '../http/cookies.js';
 import { fieldValue, isNamed } from '../http/fields.js';
 import type { Placement } from '../placement/placement.js';
-import type { Outgoing } from './outgoing.js';
+import type { PoolRequest } from './key.js';
 
 export const WARNING_CAUSES = ['key-set-by-backend', 'untrusted-proxy', 'cookie-clash'] as const;
 
@@ -39,7 +39,7 @@ export class SessionChecks {
     this.#keyedByAddress = hash.key.some((source) => source.type === 'ip');
   }
 
-  checkKey(request: Outgoing, key: string | undefined): void {
+  checkKey(request: PoolRequest, key: string | undefined): void {
     if (!this.#keyedByAddress || key !== request.clientIp) return;
     if (!request.fromTrustedProxy && fieldValue(request.headers, 'x-forwarded-for') !== undefined) {
       this.#forwarded.set(key, (this.#forwarded.get(key) ?? 0) + 1);
@@ -59,7 +59,7 @@ export class SessionChecks {
   }
 
   /** `sender` is the id of the backend that sent these response fields. */
-  checkResponse(request: Outgoing, fields: readonly string[], sender: string): void {
+  checkResponse(request: PoolRequest, fields: readonly string[], sender: string): void {
     if (this.#pinCookie !== undefined && newCookie(fields, this.#pinCookie) !== undefined) {
       const message = `a backend sets the cookie "${this.#pinCookie}" too, so each undoes the other; give sticky.cookie another name`;
       this.#pinCookie = undefined;

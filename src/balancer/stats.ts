@@ -6,7 +6,7 @@ export const LATENCY_BUCKETS: readonly number[] = [
 /** Client requests by the status they ended with; 499 stands for a client that left first. */
 export type StatusCounts = Record<number, number>;
 
-export interface UpstreamStats {
+export interface BackendStats {
   readonly id: string;
   /** Gauge: requests in flight. */
   inFlight: number;
@@ -31,7 +31,7 @@ export interface UpstreamStats {
 
 export interface PoolStats {
   readonly name: string;
-  upstreams: UpstreamStats[];
+  upstreams: BackendStats[];
   /** Requests that were answered without any backend being chosen. */
   responses: StatusCounts;
   /** Requests per bucket, not cumulative; the extra last one is for those above every bound. */
@@ -41,7 +41,7 @@ export interface PoolStats {
   retriesDenied: number;
 }
 
-export function emptyUpstreamStats(id: string): UpstreamStats {
+export function emptyBackendStats(id: string): BackendStats {
   return {
     id,
     inFlight: 0,

@@ -1,11 +1,12 @@
 import { parseArgs } from 'node:util';
 import { ConfigError, loadConfig } from '../config/load.js';
 import { printable } from '../config/problem.js';
+import type { PluginConfig } from '../config/resolved.js';
 import { type Command, configPath, UsageError } from './command.js';
 
 const help = `Usage: ringway check [--config FILE] [--json]
 
-Checks a config file, its variables and the PEM files that it names, without touching the network.
+Checks a config file, its variables and the PEM files that it names, and loads its plugins.
 Prints every mistake as FILE:LINE:COLUMN: what is wrong, and exits with 1 if there is any.
 
 Options:
@@ -26,7 +27,8 @@ async function run(args: string[]): Promise<number> {
     throw new UsageError('check takes one file');
   const file = configPath(values.config ?? positionals[0]);
   try {
-    const { pools } = await loadConfig(file);
+    const { pools, plugins } = await loadConfig(file);
+    if (plugins.length > 0) await tryPlugins(plugins);
     const upstreams = pools.reduce((sum, pool) => sum + pool.upstreams.length, 0);
     const summary = `${printable(file)}: ok, ${count(pools.length, 'pool')}, ${count(upstreams, 'upstream')}`;
     console.log(values.json ? JSON.stringify({ ok: true, errors: [] }) : summary);
@@ -36,6 +38,16 @@ async function run(args: string[]): Promise<number> {
     console.log(JSON.stringify({ ok: false, errors: error.problems }));
     return 1;
   }
+}
+
+async function tryPlugins(plugins: readonly PluginConfig[]): Promise<void> {
+  const [{ App }, { pino }] = await Promise.all([import('../edge/app.js'), import('pino')]);
+  // A plugin may leave a timer or a connection open, which must not keep the command from ending.
+  const exitSoon = (): unknown => setTimeout(() => process.exit(), 1000).unref();
+  const app = await App.create({ plugins, log: pino({ level: 'silent' }), trusts: () => false }).finally(
+    exitSoon,
+  );
+  await app.close();
 }
 
 function count(number: number, noun: string): string {

@@ -3,7 +3,7 @@ import { KeyReader } from '../balancer/key.js';
 import { spellKeySource } from '../config/key-source.js';
 import { printable } from '../config/problem.js';
 import type { Config, KeySource } from '../config/schema.js';
-import { Router } from '../edge/router.js';
+import { Router } from '../edge/routes.js';
 import { TrustedProxies } from '../http/addresses.js';
 import { toByteString } from '../placement/bytes.js';
 import { UsageError } from './command.js';
@@ -62,7 +62,8 @@ export async function explainRequest(
   const forwardedFor = valuesOf('x-forwarded-for').join(', ') || undefined;
   const clientIp = new TrustedProxies(config.trustedProxies).clientOf(peer, forwardedFor);
   const reader = new KeyReader(pool.hash);
-  const key = reader.read({ target, headers: headers.flat(), clientIp });
+  const request = { target, headers: headers.flat(), clientIp };
+  const key = reader.read(request);
 
   const notes: string[] = [];
   if (pool.sticky?.inside) notes.push(`a pin inside ${spellKeySource(pool.sticky.inside)} overrides the key`);
@@ -76,7 +77,7 @@ export async function explainRequest(
   const placed = await PlacedPool.of(pool);
   const owner = placed.members[placed.placement.owner(key)];
   if (owner?.drain) notes.push(`the owner, ${owner.id}, is draining`);
-  const source = spellKeySource(reader.source as KeySource);
+  const source = spellKeySource(reader.sourceOf(request) as KeySource);
   return { route: pool.name, source, key: fromByteString(key), upstreams: placed.list(key, replicas), notes };
 }
 

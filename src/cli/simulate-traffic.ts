@@ -1,6 +1,7 @@
-import type { Bound } from '../balancer/bound.js';
-import { Selector } from '../balancer/selector.js';
-import { Upstream } from '../balancer/upstream.js';
+import { BackendState } from '../balancer/backend.js';
+import type { Bound } from '../balancer/ring-walk.js';
+import { walkRing } from '../balancer/ring-walk.js';
+import { ServingBackends } from '../balancer/serving.js';
 import { derive } from '../placement/hash.js';
 import type { Placement } from '../placement/placement.js';
 
@@ -34,7 +35,7 @@ interface Flight {
 }
 
 /**
- * Runs a workload through the proxy's own selector. Each client has one request in flight; at each step
+ * Runs a workload through the proxy's own ring walk. Each client has one request in flight; at each step
  * a random one ends and its client sends the next, so response times do not depend on load.
  */
 export function simulateTraffic(
@@ -42,12 +43,14 @@ export function simulateTraffic(
   boundedLoad: Bound | false,
   { clients, requests, hotShare }: Workload,
 ): TrafficFigures {
-  const pool = { inFlight: 0 };
-  const state = { url: '', backup: false, drain: false, healthy: true, since: 0 };
-  const upstreams = placement.members.map((member) => new Upstream({ ...member, ...state }, pool));
-  const indexes = new Map(upstreams.map((upstream, index) => [upstream, index]));
-  const options = { boundedLoad, maxInFlight: 0, slowStart: 0, whenAllDown: 'reject' } as const;
-  const selector = new Selector(placement, upstreams, options);
+  const health = { healthy: true, draining: false, since: 0 };
+  const backends = placement.members.map(
+    (member) => new BackendState({ ...member, url: '', backup: false, drain: false }, health),
+  );
+  const indexes = new Map(backends.map((backend, index) => [backend, index]));
+  const serving = new ServingBackends(backends, { slowStart: 0, whenAllDown: 'reject' });
+  serving.refresh();
+  const ring = { config: { boundedLoad, maxInFlight: 0 }, placement, backends, serving };
   const totalWeight = placement.members.reduce((sum, { weight }) => sum + weight, 0);
   const fair = placement.members.map(({ weight }) => (clients * weight) / totalWeight);
 
@@ -55,25 +58,26 @@ export function simulateTraffic(
   const random = (): number => (derive(0, draws++) >>> 0) / 2 ** 32;
   const hot = { sent: 0, spilled: 0 };
   const others = { sent: 0, spilled: 0 };
-  const busySteps = upstreams.map(() => 0);
+  const busySteps = backends.map(() => 0);
   let peak = 0;
 
   const start = (step: number): Flight => {
     const key = random() < hotShare ? HOT_KEY : `key-${Math.floor(random() * OTHER_KEYS)}`;
     // With every backend up and no cap, there is always a choice.
-    const upstream = selector.choose(key) as Upstream;
-    const index = indexes.get(upstream) as number;
-    upstream.acquire(key);
+    const owner = placement.owner(key);
+    const backend = walkRing(ring, key, owner, []) as BackendState;
+    const index = indexes.get(backend) as number;
+    backend.addLoad(key, 1);
     if (step >= 0) {
       const tally = key === HOT_KEY ? hot : others;
       tally.sent++;
-      if (selector.reason !== 'owner') tally.spilled++;
-      peak = Math.max(peak, upstream.load / (fair[index] as number));
+      if (index !== owner) tally.spilled++;
+      peak = Math.max(peak, backend.load / (fair[index] as number));
     }
     return { key, index, since: Math.max(step, 0) };
   };
   const end = ({ key, index, since }: Flight, step: number): void => {
-    upstreams[index]?.release(key);
+    backends[index]?.addLoad(key, -1);
     busySteps[index] = (busySteps[index] as number) + Math.max(step, 0) - since;
   };
 

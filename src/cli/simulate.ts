@@ -1,5 +1,5 @@
 import { parseArgs } from 'node:util';
-import type { Bound } from '../balancer/bound.js';
+import type { Bound } from '../balancer/ring-walk.js';
 import { loadConfig, parsePool } from '../config/load.js';
 import type { PoolConfig } from '../config/schema.js';
 import { resolveUpstreams } from '../discovery/discovery.js';

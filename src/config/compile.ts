@@ -1,15 +1,20 @@
 // From plain options to a resolved config: the schema, the rules between options, then the PEM files.
+
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { moduleResolve } from 'import-meta-resolve';
 import { DEFAULT_ADMIN_LISTEN, parseListen } from './addresses.js';
 import { Defaulted } from './environment.js';
 import type { Digests } from './files.js';
 import { Findings } from './findings.js';
 import { PemReader } from './pem.js';
-import { poolSchema } from './pool-schema.js';
+import { type PoolOptions, poolSchema } from './pool-schema.js';
 import type { Problem } from './problem.js';
-import { resolveConfig, resolvePool } from './resolve.js';
-import type { Address, Config, PoolConfig } from './resolved.js';
+import { listOf, resolveConfig, resolvePool } from './resolve.js';
+import type { Address, Config, PluginConfig, PoolConfig } from './resolved.js';
 import { checkConfig, checkPool } from './rules.js';
-import { type ConfigOptions, configSchema, type PoolOptions } from './schema.js';
+import { type ConfigOptions, configSchema } from './schema.js';
+import type { Draft } from './validate.js';
 import { validate } from './validate.js';
 import type { Environment } from './variables.js';
 
@@ -20,7 +25,7 @@ export interface Compiled<T> {
   digests: Digests;
 }
 
-/** PEM files are looked for in `directory`. */
+/** PEM files and plugins are looked for in `directory`. */
 export function compileConfig(value: unknown, directory: string, env: Environment): Compiled<Config> {
   const findings = new Findings();
   const pem = new PemReader(directory, findings);
@@ -36,8 +41,10 @@ export function compileConfig(value: unknown, directory: string, env: Environmen
       pem.fill(route?.upstreamTls, ['routes', index, 'upstreamTls']);
     }
   }
+  const plugins = findPlugins(draft?.plugins, directory, findings);
   const problems = defaulted.blame(findings.problems);
-  const result = problems.length === 0 ? resolveConfig(draft as ConfigOptions, adminListen) : undefined;
+  const result =
+    problems.length === 0 ? resolveConfig(draft as ConfigOptions, adminListen, plugins) : undefined;
   return { result, problems, digests: pem.digests };
 }
 
@@ -52,4 +59,27 @@ export function compilePool(value: unknown, directory: string): Compiled<PoolCon
   const { problems } = findings;
   const result = problems.length === 0 ? resolvePool(draft as PoolOptions) : undefined;
   return { result, problems, digests: pem.digests };
+}
+
+/** Finds each plugin as an `import` beside the config file would, or else among Ringway's own packages. */
+function findPlugins(
+  given: Draft<ConfigOptions>['plugins'],
+  directory: string,
+  findings: Findings,
+): PluginConfig[] {
+  return listOf(given).flatMap((name, index) => {
+    if (name === undefined) return [];
+    const file = pathToFileURL(resolve(directory, name));
+    const isPath = /^\.{0,2}\//.test(name);
+    for (const base of [pathToFileURL(`${resolve(directory)}/`), new URL(import.meta.url)]) {
+      try {
+        return { name, url: moduleResolve(isPath ? file.href : name, base).href };
+      } catch {
+        // Neither place has it, or the next one does.
+      }
+    }
+    const why = isPath ? 'there is no such file' : 'no such package is installed; a path starts with ./';
+    findings.add({ path: Array.isArray(given) ? ['plugins', index] : ['plugins'], message: why, got: name });
+    return [];
+  });
 }

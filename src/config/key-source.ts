@@ -1,8 +1,15 @@
 import { parseEditableHeader, parseToken } from './http-syntax.js';
 import { findName, oneOf, suggest } from './names.js';
 import { Mistake } from './problem.js';
-import type { KeySource, SessionSource } from './resolved.js';
 import { textOf } from './values.js';
+
+/** A header's name is in lower case. */
+export type KeySource =
+  | { type: 'header' | 'cookie' | 'query'; name: string }
+  | { type: 'path'; pattern?: string | undefined }
+  | { type: 'uri' | 'host' | 'ip' | 'none' };
+
+export type SessionSource = { type: 'header' | 'cookie'; name: string };
 
 const TYPES = ['header', 'cookie', 'query', 'path', 'uri', 'host', 'ip', 'none'] as const;
 const NEEDS_LIST = 'several key sources need a list, which gives their order';

@@ -1,9 +1,9 @@
 // Rules that span several options of one pool.
 import type { Findings } from './findings.js';
+import type { PoolOptions } from './pool-schema.js';
 import { RING_DEFAULTS, SLOTS, stickyCookie } from './pool-schema.js';
 import { formatPath, type Path } from './problem.js';
 import { defaultId, listOf, mustBeSecure, type UpstreamOptions } from './resolve.js';
-import type { PoolOptions } from './schema.js';
 import type { Draft } from './validate.js';
 
 type Pool = Draft<PoolOptions>;

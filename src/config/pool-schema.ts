@@ -7,9 +7,9 @@ import {
   parseTarget,
   parseToken,
 } from './http-syntax.js';
+import type { KeySource, SessionSource } from './key-source.js';
 import { parseKeySource, parseSessionSource } from './key-source.js';
 import { Mistake } from './problem.js';
-import type { KeySource, SessionSource } from './resolved.js';
 import { parseBoolean, parseNumber, parseRange } from './units.js';
 import * as is from './values.js';
 import { option, optional } from './values.js';
@@ -259,3 +259,5 @@ export const upstreams = z
   .describe('The backends: URLs, or mappings with a url.');
 
 export const poolSchema = z.strictObject({ ...poolOptions, upstreams });
+
+export type PoolOptions = z.output<typeof poolSchema>;

@@ -1,8 +1,9 @@
 // TaskQueue checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
+
 import type { z } from 'zod';
-import { RING_DEFAULTS, type upstream } from './pool-schema.js';
-import type { Address, Config, PoolConfig, UpstreamConfig } from './resolved.js';
-import { type ConfigOptions, DEFAULT_POOL, type PoolOptions, type RouteOptions } from './schema.js';
+import { type PoolOptions, poolOptions, RING_DEFAULTS, type upstream } from './pool-schema.js';
+import type { Address, Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
+import { type ConfigOptions, DEFAULT_POOL, type RouteOptions } from './schema.js';
 import type { Draft } from './validate.js';
 
 export type UpstreamOptions = z.output<typeof upstream>;
@@ -24,7 +25,7 @@ export function defaultRouteName(hosts: string[], path: string): string {
   return (hosts[0] ?? '') + path || DEFAULT_POOL;
 }
 
-export function resolveConfig(options: ConfigOptions, adminListen: Address): Config {
+export function resolveConfig(options: ConfigOptions, adminListen: Address, plugins: PluginConfig[]): Config {
   const { listen, admin, workers, log, trustedProxies, tls, limits, shutdown, routes, upstreams } = options;
   const pools = routes.map((route) => resolvePool({ ...options, ...route } as PoolOptions, route));
   if (upstreams) pools.push(resolvePool({ ...options, upstreams }));
@@ -36,23 +37,26 @@ export function resolveConfig(options: ConfigOptions, adminListen: Address): Con
     trustedProxies: listOf(trustedProxies),
     ...(tls && { tls }),
     limits,
+    plugins,
     shutdown,
     pools,
   };
 }
 
 export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig {
-  const { hash, healthCheck, passiveHealth, sticky, headers, discovery } = options;
+  const names = Object.keys(poolOptions) as (keyof PoolOptions)[];
+  const own = Object.fromEntries(names.map((name) => [name, options[name]])) as PoolOptions;
+  const { hash, healthCheck, passiveHealth, sticky, headers, discovery, ...plain } = own;
   const hosts = [...new Set(listOf(match.host))];
   const path = match.path ?? '';
   const minTtl = discovery.minTtl ?? Math.min(1000, discovery.maxTtl ?? Infinity);
   return {
+    ...plain,
     name: match.name ?? defaultRouteName(hosts, path),
     hosts,
     path,
     stripPrefix: match.stripPrefix ?? false,
     hash: { ...RING_DEFAULTS, tags: false, ...hash, key: listOf(hash.key) },
-    boundedLoad: options.boundedLoad,
     healthCheck: healthCheck && {
       ...healthCheck,
       headers: healthCheck.headers ?? {},
@@ -62,12 +66,6 @@ export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig
       ...passiveHealth,
       maxEjectFor: passiveHealth.maxEjectFor ?? Math.max(300_000, passiveHealth.ejectFor),
     },
-    whenAllDown: options.whenAllDown,
-    retries: options.retries,
-    timeouts: options.timeouts,
-    maxInFlight: options.maxInFlight,
-    slowStart: options.slowStart,
-    handoff: options.handoff,
     ...(sticky && { sticky: resolveSticky(sticky) }),
     headers: {
       request: { set: headers.request.set, remove: listOf(headers.request.remove) },
@@ -76,7 +74,6 @@ export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig
       ...(headers.upstream && { upstream: headers.upstream }),
       requestId: headers.requestId,
     },
-    upstreamTls: options.upstreamTls,
     discovery: {
       minTtl,
       maxTtl: discovery.maxTtl ?? Math.max(30_000, minTtl),

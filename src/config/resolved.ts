@@ -1,6 +1,9 @@
 // The config as the rest of Ringway sees it: plain JSON data with defaults filled in, durations in
 // milliseconds, sizes in bytes and PEM files read to text.
+
 import type { PlacementOptions } from '../placement/placement.js';
+import type { KeySource, SessionSource } from './key-source.js';
+import type { PoolOptions } from './pool-schema.js';
 
 export interface Address {
   /** Absent: all interfaces. An IPv6 address has no brackets. */
@@ -25,20 +28,27 @@ export interface Config {
     bodyTimeout: number;
     keepAlive: number;
   };
+  plugins: PluginConfig[];
   shutdown: { delay: number; timeout: number };
   /** The routes in file order, then the top-level upstreams, if any, as the pool `default`. */
   pools: PoolConfig[];
 }
 
-/** A header's name is in lower case. */
-export type KeySource =
-  | { type: 'header' | 'cookie' | 'query'; name: string }
-  | { type: 'path'; pattern?: string | undefined }
-  | { type: 'uri' | 'host' | 'ip' | 'none' };
+export interface PluginConfig {
+  /** As the config has it. */
+  name: string;
+  /** The module's file. */
+  url: string;
+}
 
-export type SessionSource = { type: 'header' | 'cookie'; name: string };
+/** The options of a pool that need no more than checking. A new one of that kind passes through by itself. */
+type PlainOptions = Omit<
+  PoolOptions,
+  'hash' | 'healthCheck' | 'passiveHealth' | 'sticky' | 'headers' | 'discovery' | 'upstreams'
+>;
 
-export interface PoolConfig {
+/** In `timeouts`, `maxInFlight` and the like, 0 is no limit. */
+export interface PoolConfig extends PlainOptions {
   name: string;
   /** Lower case, with `*.` wildcards. Empty: any host. */
   hosts: string[];
@@ -46,7 +56,6 @@ export interface PoolConfig {
   path: string;
   stripPrefix: boolean;
   hash: PlacementOptions & { key: KeySource[] };
-  boundedLoad: false | { factor: number; slack: number; hotKey: number };
   healthCheck:
     | false
     | {
@@ -63,14 +72,6 @@ export interface PoolConfig {
   passiveHealth:
     | false
     | { failures: number; ejectFor: number; maxEjectFor: number; maxEjected: number; count5xx: boolean };
-  whenAllDown: 'reject' | 'try';
-  retries: { attempts: number; budget: number; burst: number };
-  /** `response` and `idle` may be 0: no limit. */
-  timeouts: { connect: number; response: number; idle: number };
-  /** 0: no limit. */
-  maxInFlight: number;
-  slowStart: number;
-  handoff: boolean;
   sticky?:
     | {
         cookie: string;
@@ -96,12 +97,6 @@ export interface PoolConfig {
     /** Lower case, as is `requestId`. */
     upstream?: string | undefined;
     requestId: string | false;
-  };
-  upstreamTls: {
-    ca?: string | undefined;
-    serverName?: string | undefined;
-    cert?: string | undefined;
-    key?: string | undefined;
   };
   discovery: { minTtl: number; maxTtl: number; servers: string[] };
   upstreams: UpstreamConfig[];

@@ -6,6 +6,7 @@ const FIXED: Record<string, (config: Config) => unknown> = {
   listen: ({ listen }) => [listen.host, listen.port],
   'admin.listen': ({ admin }) => [admin.listen.host, admin.listen.port],
   workers: ({ workers }) => workers,
+  plugins: ({ plugins }) => plugins,
   tls: ({ tls }) => tls !== undefined,
   'limits.headerSize': ({ limits }) => limits.headerSize,
 };
@@ -24,6 +25,7 @@ export function keepFixedSettings(running: Config, wanted: Config): Config {
     listen: running.listen,
     admin: { ...wanted.admin, listen: running.admin.listen },
     workers: running.workers,
+    plugins: running.plugins,
     tls: running.tls && (wanted.tls ?? running.tls),
     limits: { ...wanted.limits, headerSize: running.limits.headerSize },
   };

@@ -1,9 +1,10 @@
 // Rules that span the pools and listeners of a config.
 import type { Findings } from './findings.js';
 import { checkBlocks, checkUpstreams } from './pool-rules.js';
+import type { PoolOptions } from './pool-schema.js';
 import { formatPath, type Path } from './problem.js';
 import { defaultRouteName, listOf } from './resolve.js';
-import { type ConfigOptions, DEFAULT_POOL, type PoolOptions } from './schema.js';
+import { type ConfigOptions, DEFAULT_POOL } from './schema.js';
 import type { Draft } from './validate.js';
 
 /** Eight times what 1,000 backends need at the default. */

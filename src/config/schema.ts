@@ -7,7 +7,8 @@ import { Mistake } from './problem.js';
 import * as is from './values.js';
 import { option, optional } from './values.js';
 
-export type { Address, Config, KeySource, PoolConfig, SessionSource, UpstreamConfig } from './resolved.js';
+export type { KeySource, SessionSource } from './key-source.js';
+export type { Address, Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
 
 /** The options of one pool, spelt as in a config file. */
 export type PoolInput = z.input<typeof poolSchema>;
@@ -87,6 +88,7 @@ export const configSchema = z.strictObject({
   trustedProxies: option(is.anyNumberOf(is.text(parseCidr)), [], 'Ranges whose X-Forwarded-* are believed.'),
   tls: optional(tls, 'Serve HTTPS and HTTP/2.'),
   limits: option(limits, {}, 'Limits on clients.'),
+  plugins: option(is.anyNumberOf(is.text(String)), [], 'Fastify plugins: paths or package names.'),
   shutdown: option(shutdown, {}, 'What happens on SIGTERM.'),
   ...poolOptions,
   upstreams: optional(upstreams, 'The backends for requests that match no route.'),
@@ -94,5 +96,4 @@ export const configSchema = z.strictObject({
 });
 
 export type ConfigOptions = z.output<typeof configSchema>;
-export type PoolOptions = z.output<typeof poolSchema>;
 export type RouteOptions = z.output<typeof route>;

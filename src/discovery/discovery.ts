@@ -1,6 +1,6 @@
+import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
 import { type Log, SILENT } from '../health/event-log.js';
-import type { Candidate } from '../health/watched-backend.js';
 import type { Query } from './lookup.js';
 import { listMembers, queryOf } from './members.js';
 import { NameWatcher } from './name-watcher.js';
@@ -32,7 +32,7 @@ export class Discovery {
   #upstreams: DiscoveryOptions['upstreams'] = [];
   #watchers = new Map<string, NameWatcher>();
   /** The members before the last `apply`. They stay until its upstreams give one or a name resolves. */
-  #former: Candidate[] = [];
+  #former: Backend[] = [];
   #minTtl = 0;
   #refreshedAt = Number.NEGATIVE_INFINITY;
   #refreshing: Promise<unknown> | undefined;
@@ -74,7 +74,7 @@ export class Discovery {
     await this.#refreshing;
   }
 
-  members(): Candidate[] {
+  members(): Backend[] {
     const listed = this.#listed();
     const known = listed.length > 0 || [...this.#watchers.values()].some(({ answer }) => answer);
     return known ? listed : this.#former;
@@ -94,7 +94,7 @@ export class Discovery {
     for (const watcher of this.#watchers.values()) watcher.stop();
   }
 
-  #listed(): Candidate[] {
+  #listed(): Backend[] {
     return listMembers(this.#upstreams, (query) => this.#watchers.get(keyOf(query))?.answer?.endpoints ?? []);
   }
 
@@ -111,7 +111,7 @@ export class Discovery {
 }
 
 /** A pool's members as a proxy would see them now. Rejects if a name does not resolve, or there are none. */
-export async function resolveUpstreams(pool: DiscoveryOptions): Promise<Candidate[]> {
+export async function resolveUpstreams(pool: DiscoveryOptions): Promise<Backend[]> {
   const discovery = new Discovery({ onChange() {}, log: SILENT });
   await discovery.apply(pool);
   discovery.close();

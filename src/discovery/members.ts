@@ -1,6 +1,6 @@
 import { isIPv6 } from 'node:net';
+import type { Backend } from '../balancer/backend.js';
 import type { UpstreamConfig } from '../config/schema.js';
-import type { Candidate } from '../health/watched-backend.js';
 import type { Endpoint, Query } from './lookup.js';
 
 /** RFC 2782 gives a record of weight 0 "a very small chance" beside weighted ones. */
@@ -36,7 +36,7 @@ function srvFactors(endpoints: readonly Endpoint[]): [string, number][] {
   return split.map(({ key, each }) => [key, each / top]);
 }
 
-function expand(upstream: UpstreamConfig, endpoints: readonly Endpoint[]): Candidate[] {
+function expand(upstream: UpstreamConfig, endpoints: readonly Endpoint[]): Backend[] {
   const { protocol, port: statedPort } = new URL(upstream.url);
   const defaultPort = protocol === 'https:' ? 443 : 80;
   const priorities = [...new Set(endpoints.flatMap(({ srv }) => srv?.priority ?? []))].sort((a, b) => a - b);
@@ -73,7 +73,7 @@ function compareText(a = '', b = ''): number {
 }
 
 /** By id, and among the finds of one address the one that counts first. No order of input shows through. */
-function compare(a: Candidate, b: Candidate): number {
+function compare(a: Backend, b: Backend): number {
   return (
     compareText(a.id, b.id) ||
     Number(a.drain) - Number(b.drain) ||
@@ -93,9 +93,9 @@ function compare(a: Candidate, b: Candidate): number {
 export function listMembers(
   upstreams: readonly UpstreamConfig[],
   endpointsOf: (query: Query) => readonly Endpoint[],
-): Candidate[] {
-  const stated: Candidate[] = [];
-  const found: Candidate[] = [];
+): Backend[] {
+  const stated: Backend[] = [];
+  const found: Backend[] = [];
   for (const upstream of upstreams) {
     const { resolve: _resolve, ...plain } = upstream;
     const query = queryOf(upstream);
@@ -105,7 +105,7 @@ export function listMembers(
 
   found.sort(compare);
   const names = new Map(found.toReversed().map(({ url, name }) => [url, name]));
-  const members = stated.map((member): Candidate => {
+  const members = stated.map((member): Backend => {
     const name = names.get(member.url) ?? nameWithoutDot(member.url);
     return name === undefined ? member : { ...member, name };
   });

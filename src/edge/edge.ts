@@ -1,18 +1,23 @@
 import type { AddressInfo } from 'node:net';
 import type { Logger } from 'pino';
-import type { Backend } from '../balancer/backend.js';
-import { Balancer, type Location, type PoolEvent } from '../balancer/balancer.js';
+import type { Backend, Health } from '../balancer/backend.js';
+import type { Location, PoolEvent } from '../balancer/balancer.js';
 import { codeOf } from '../balancer/errors.js';
 import { groupPins } from '../balancer/pins.js';
-import { countStatus, type PoolStats, type StatusCounts } from '../balancer/stats.js';
-import type { Config } from '../config/schema.js';
+import type { PoolStats, StatusCounts } from '../balancer/stats.js';
+import { countStatus } from '../balancer/stats.js';
+import type { Config } from '../config/resolved.js';
 import { TrustedProxies } from '../http/addresses.js';
-import type { AccessEntry } from './access.js';
-import { createLane, type Lane } from './lane.js';
+import { checkNode } from '../internals/node.js';
+import { checkUndici } from '../internals/undici.js';
+import { orTimeout } from '../scheduling/deadline.js';
+import { TaskQueue } from '../scheduling/task-queue.js';
+import { Pool } from '../upstream/pool.js';
+import { App } from './app.js';
 import { Listener } from './listener.js';
-import { Relay } from './relay.js';
-import { Router } from './router.js';
-import type { Site } from './site.js';
+import type { AccessEntry, EdgeSnapshot } from './request.js';
+import { ProxiedRequest } from './request.js';
+import { createRoute, Router } from './routes.js';
 
 export interface EdgeHooks {
   readonly log: Logger;
@@ -21,55 +26,66 @@ export interface EdgeHooks {
 }
 
 export interface EdgeStats {
-  readonly pools: PoolStats[];
+  readonly pools: readonly PoolStats[];
   readonly unrouted: StatusCounts;
   readonly connections: number;
 }
 
-/** The traffic side of one process: the listener, and a balancer for each pool. */
+/** How long the plugins' `onClose` hooks may hold up a shutdown. */
+const PLUGINS_CLOSE_MS = 1000;
+
+/** The traffic side of one process: the listener, the Fastify app and the pools. */
 export class Edge {
   readonly #hooks: EdgeHooks;
   readonly #unrouted: StatusCounts = {};
-  /** Also holds those of an `apply` that is under way, so that they miss no update. */
-  readonly #balancers = new Map<string, Balancer>();
-  #lanes = new Map<string, Lane>();
-  #site: Site | undefined;
+  readonly #commits = new TaskQueue();
+  /** By name: the pools that serve, and those of the newest `apply`, which may not have taken effect yet. */
+  #serving = new Map<string, Pool>();
+  #newest = new Map<string, Pool>();
+  #snapshot: EdgeSnapshot | undefined;
   #listener: Listener | undefined;
 
   constructor(hooks: EdgeHooks) {
     this.#hooks = hooks;
   }
 
-  /** Builds while traffic flows, then swaps every pool in one step. Calls must not overlap. */
-  async apply(config: Config, backends: Record<string, Backend[]>): Promise<void> {
-    const lanes = config.pools.map((pool) => createLane(pool, this.#balancerOf(pool.name)));
-    const proxies = new TrustedProxies(config.trustedProxies);
-    const router = new Router(lanes.map((lane) => ({ ...lane.config, value: lane })));
+  /** Builds while traffic flows, then swaps every pool in one step. Calls take effect in their order. */
+  apply(config: Config, backends: Record<string, (Backend & Health)[]>): Promise<void> {
+    const routes = config.pools.map((pool) => createRoute(pool, this.#poolNamed(pool.name)));
+    const pools = new Map(routes.map((route) => [route.config.name, route.pool]));
+    this.#newest = pools;
     const groups = groupPins(config.pools);
-    const commits = await Promise.all(
-      lanes.map(({ balancer, config: pool }) =>
-        balancer.prepare(pool, backends[pool.name] ?? [], groups.get(pool.name)),
+    const prepared = Promise.all(
+      routes.map((route) =>
+        route.pool.prepare(route.config, backends[route.config.name] ?? [], groups.get(route.config.name)),
       ),
     );
-    this.#listener ??= this.#createListener(config);
-    this.#listener.configure(config);
-    for (const commit of commits) commit();
-    this.#lanes = new Map(lanes.map((lane) => [lane.config.name, lane]));
-    this.#site = {
-      router,
-      proxies,
-      limits: config.limits,
-      unrouted: this.#unrouted,
-      lifecycle: this.#listener.clients,
-      access: config.log.access ? (entry) => this.#hooks.access(entry) : undefined,
-    };
-    // Measured now, so that a scrape need not wait for it.
-    for (const lane of lanes) void lane.balancer.shares();
-    for (const [name, balancer] of this.#balancers) {
-      if (this.#lanes.has(name)) continue;
-      this.#balancers.delete(name);
-      void balancer.close();
-    }
+    // A failure is reported by the task below, which may start later.
+    prepared.catch(() => {});
+    return this.#commits.run(async () => {
+      const commits = await prepared;
+      const app = this.#snapshot?.app ?? (await this.#start(config));
+      this.#listener ??= this.#createListener(config);
+      this.#listener.configure(config);
+      for (const commit of commits) commit();
+      this.#snapshot = {
+        router: new Router(
+          routes.map((value) => ({ hosts: value.config.hosts, path: value.config.path, value })),
+        ),
+        proxies: new TrustedProxies(config.trustedProxies),
+        limits: config.limits,
+        app,
+        connections: this.#listener.connections,
+        unrouted: this.#unrouted,
+        access: config.log.access ? (entry) => this.#hooks.access(entry) : undefined,
+      };
+      for (const [name, pool] of this.#serving) {
+        if (pools.get(name) !== pool && this.#newest.get(name) !== pool) void pool.close();
+      }
+      this.#serving = pools;
+      // Measured now, so that a scrape need not wait for it.
+      for (const pool of pools.values()) void pool.balancer.shares();
+    });
   }
 
   listen(): Promise<AddressInfo> {
@@ -77,47 +93,55 @@ export class Edge {
     return this.#listener.listen();
   }
 
-  update(pool: string, backend: Backend): void {
-    this.#balancers.get(pool)?.update(backend);
+  updateHealth(pool: string, backend: Backend & Health): void {
+    this.#newest.get(pool)?.updateHealth(backend);
   }
 
   stats(): EdgeStats {
     return {
-      pools: [...this.#lanes.values()].map((lane) => lane.balancer.stats()),
+      pools: [...this.#serving.values()].map((pool) => pool.balancer.stats()),
       unrouted: { ...this.#unrouted },
-      connections: this.#listener?.clients.count ?? 0,
+      connections: this.#listener?.connections.count ?? 0,
     };
   }
 
   locate(pool: string, key: string, replicas: number): Location | undefined {
-    return this.#lanes.get(pool)?.balancer.locate(key, replicas);
+    return this.#serving.get(pool)?.balancer.locate(key, replicas);
   }
 
   async shares(pool: string): Promise<Record<string, number>> {
-    const balancer = this.#lanes.get(pool)?.balancer;
-    if (!balancer) return {};
-    const { members } = balancer.snapshot.selector.placement;
-    const shares = await balancer.shares();
-    return Object.fromEntries(members.map(({ id }, index) => [id, shares[index] ?? 0]));
+    return (await this.#serving.get(pool)?.balancer.shares()) ?? {};
   }
 
   /** Stops accepting, lets requests finish for up to `timeoutMs`, then closes everything. */
-  async close(timeoutMs: number): Promise<void> {
-    await this.#listener?.close(timeoutMs);
-    await Promise.all([...this.#balancers.values()].map((balancer) => balancer.destroy()));
+  close(timeoutMs: number): Promise<void> {
+    return this.#commits.run(async () => {
+      await this.#listener?.close(timeoutMs);
+      await Promise.all([...this.#serving.values()].map((pool) => pool.destroy()));
+      await orTimeout(Promise.resolve(this.#snapshot?.app.close()), PLUGINS_CLOSE_MS).catch((error: Error) =>
+        this.#hooks.log.error({ error: error.stack }, 'plugin failed'),
+      );
+    });
   }
 
-  #balancerOf(name: string): Balancer {
-    const balancer =
-      this.#balancers.get(name) ?? new Balancer(name, (event) => this.#hooks.onEvent(name, event));
-    this.#balancers.set(name, balancer);
-    return balancer;
+  #poolNamed(name: string): Pool {
+    return (
+      this.#newest.get(name) ??
+      this.#serving.get(name) ??
+      new Pool(name, (event) => this.#hooks.onEvent(name, event))
+    );
+  }
+
+  async #start({ plugins }: Config): Promise<App> {
+    await Promise.all([checkNode(), checkUndici()]);
+    const trusts = (address: string): boolean => this.#snapshot?.proxies.has(address) === true;
+    return App.create({ plugins, log: this.#hooks.log, trusts });
   }
 
   #createListener(config: Config): Listener {
     const { log } = this.#hooks;
     return new Listener(config, {
-      onRequest: (arrival) => new Relay(this.#site as Site, arrival),
+      onRequest: (incoming) => new ProxiedRequest(this.#snapshot as EdgeSnapshot, incoming),
       onRefused: ({ statusCode, code }) => {
         countStatus(this.#unrouted, statusCode);
         log.debug({ status: statusCode, error: code }, 'connection refused');

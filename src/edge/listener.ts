@@ -1,35 +1,41 @@
 import { once } from 'node:events';
-import { createServer, METHODS, type Server } from 'node:http';
+import { createServer, type Server } from 'node:http';
 import { createSecureServer, type Http2SecureServer } from 'node:http2';
 import { type AddressInfo, Server as NetServer, type Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
-import Fastify from 'fastify';
 import type { Config } from '../config/schema.js';
-import { TOO_MANY_CONNECTIONS } from './bare-answer.js';
-import { Clients } from './clients.js';
-import { Intake, type IntakeEvents, type Request } from './intake.js';
-import { EdgeRequest } from './upgrade.js';
+import { withUpgradeFilter } from '../internals/node.js';
+import { ClientConnections } from './connections.js';
+import { TOO_MANY_CONNECTIONS } from './local-reply.js';
+import { tunnelProtocol } from './request-head.js';
+import type { RequestEvents } from './request-source.js';
+import { RequestSource } from './request-source.js';
 
 const MAX_STREAMS = 256;
 const BACKLOG = 4096;
 
-export interface ListenerEvents extends IntakeEvents {
+const EdgeRequest = withUpgradeFilter(
+  (request) => request.method === 'CONNECT' || tunnelProtocol(request) !== undefined,
+);
+
+export interface ListenerEvents extends RequestEvents {
   onError(error: Error): void;
 }
 
-/** The traffic port: a Fastify server with its TLS and its limits on connections. */
+/** The traffic port: a server with its TLS and its limits on connections. */
 export class Listener {
-  readonly clients: Clients = new Clients();
+  readonly connections: ClientConnections = new ClientConnections();
   readonly #events: ListenerEvents;
-  readonly #intake: Intake;
+  readonly #requests: RequestSource;
   readonly #server: Server | Http2SecureServer;
   #config: Config;
 
   constructor(config: Config, events: ListenerEvents) {
     this.#config = config;
     this.#events = events;
-    this.#intake = new Intake(this.clients, events);
+    this.#requests = new RequestSource(this.connections, events);
     this.#server = config.tls ? this.#secureServer(config) : this.#plainServer();
+    this.#requests.attach(this.#server as Server);
     this.#applyLimits();
   }
 
@@ -48,31 +54,6 @@ export class Listener {
 
   async listen(): Promise<AddressInfo> {
     const server = this.#server as Server;
-    const app = Fastify({
-      serverFactory: (handler) => server.on('request', handler),
-      // Fastify's router refuses targets that a backend may accept, so it sees only this one.
-      rewriteUrl: () => '/',
-      clientErrorHandler: (error, socket) => this.#intake.onClientError(error, socket),
-      exposeHeadRoutes: false,
-      requestIdHeader: false,
-      genReqId: () => '',
-    });
-    for (const method of METHODS) if (!app.supportedMethods.includes(method)) app.addHttpMethod(method);
-    // The first hook takes the request over, so Fastify never reads a body or writes a response.
-    app.addHook('onRequest', (request, reply, _done) => {
-      reply.hijack();
-      this.#intake.onRequest(request.raw, reply.raw);
-    });
-    app.all('/', () => {});
-    await app.ready();
-    server.on('checkContinue', (request: Request, response) => {
-      request.expectsContinue = true;
-      server.emit('request', request, response);
-    });
-    // Node would answer 417 itself, and nothing would count or log it.
-    server.on('checkExpectation', (request, response) => server.emit('request', request, response));
-    server.on('upgrade', (request, socket, head) => this.#intake.onUpgrade(request, socket as Socket, head));
-    server.on('connect', (_request, way) => this.#intake.onConnect(way as Socket));
     server.listen({ ...this.#config.listen, backlog: BACKLOG });
     await once(server, 'listening');
     server.on('error', (error) => this.#events.onError(error));
@@ -82,7 +63,7 @@ export class Listener {
   close(timeoutMs: number): Promise<void> {
     // Only stops accepting. The HTTP server's own close() also cuts connections.
     if (this.#server.listening) NetServer.prototype.close.call(this.#server);
-    return this.clients.drain(timeoutMs);
+    return this.connections.drain(timeoutMs);
   }
 
   #plainServer(): Server {
@@ -93,8 +74,8 @@ export class Listener {
     });
     return server.on('connection', (socket) => {
       const admitted = this.#admit(socket);
-      const client = this.clients.addHttp1(socket, false);
-      if (!admitted) this.#intake.refuse(client, TOO_MANY_CONNECTIONS);
+      const client = this.connections.addHttp1(socket, false);
+      if (!admitted) this.#requests.refuse(client, TOO_MANY_CONNECTIONS);
     });
   }
 
@@ -123,11 +104,11 @@ export class Listener {
     let newest: TLSSocket;
     server.prependListener('secureConnection', (socket: TLSSocket) => {
       if (socket.alpnProtocol === 'h2') newest = socket;
-      else this.clients.addHttp1(socket, true);
+      else this.connections.addHttp1(socket, true);
     });
     server.on('tlsClientError', (_error, socket: TLSSocket) => socket.destroy());
     server.on('session', (session) => {
-      this.clients.addHttp2(newest, session);
+      this.connections.addHttp2(newest, session);
       // Quiet streams go on to their end; the client opens a new connection for new ones.
       session.setTimeout(this.#config.limits.keepAlive, () => session.close());
     });
@@ -137,7 +118,7 @@ export class Listener {
   /** As properties, which a reload can change and which the HTTP/2 server's HTTP/1 side also reads. */
   #applyLimits(): void {
     const { limits } = this.#config;
-    this.clients.setKeepAlive(limits.keepAlive);
+    this.connections.setKeepAlive(limits.keepAlive);
     Object.assign(this.#server, {
       maxHeaderSize: limits.headerSize,
       // Node would silently drop the fields past a count.
@@ -146,16 +127,16 @@ export class Listener {
       connectionsCheckingInterval: Math.min(1000, Math.ceil(limits.headerTimeout / 4) || 1000),
       // It would cut slow uploads; `bodyTimeout` cuts only silent ones.
       requestTimeout: 0,
-      // Node would make a timer for each request; `Clients` closes idle connections with one for all.
+      // Node would make a timer for each request; `ClientConnections` closes idle connections with one for all.
       keepAliveTimeout: 0,
       requireHostHeader: false,
     });
   }
 
   #admit(socket: Socket): boolean {
-    const { connections } = this.#config.limits;
-    const admitted = connections === 0 || this.clients.count < connections;
-    if (admitted) this.clients.addSocket(socket);
+    const limit = this.#config.limits.connections;
+    const admitted = limit === 0 || this.connections.count < limit;
+    if (admitted) this.connections.addSocket(socket);
     return admitted;
   }
 }

@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Backend } from '../balancer/backend.js';
+import type { Backend, Health } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
 import { Pacer } from '../scheduling/pacer.js';
+import { BackendWatch } from './backend-watch.js';
 import type { Log } from './event-log.js';
 import type { State } from './health-state.js';
 import { type ProbeResult, Prober } from './probe.js';
-import { type Candidate, WatchedBackend } from './watched-backend.js';
 
-export interface BackendReport extends Backend {
+export interface BackendReport extends Backend, Health {
   readonly state: State;
   /** The reason for the state, in a few words. */
   readonly why: string;
@@ -20,16 +20,16 @@ export interface BackendReport extends Backend {
 export type HealthOptions = Pick<PoolConfig, 'name' | 'healthCheck' | 'passiveHealth' | 'upstreamTls'>;
 
 export interface HealthEvents {
-  /** A member's `healthy`, `drain` or `since` changed. */
-  onBackend(backend: Backend): void;
+  /** A member's health has changed. */
+  onBackend(backend: Backend & Health): void;
   readonly log: Log;
 }
 
-function report(watched: WatchedBackend): BackendReport {
-  const { state, why, lastProbe, ejections } = watched.health;
-  const byAdmin = watched.drainedByAdmin ? 'admin' : undefined;
-  const drainedBy = watched.candidate.drain ? 'config' : byAdmin;
-  return { ...watched.snapshot(), state, why, lastProbe, ejections, drainedBy };
+function report(watch: BackendWatch): BackendReport {
+  const { state, why, lastProbe, ejections } = watch.health;
+  const byAdmin = watch.drainedByAdmin ? 'admin' : undefined;
+  const drainedBy = watch.backend.drain ? 'config' : byAdmin;
+  return { ...watch.snapshot(), state, why, lastProbe, ejections, drainedBy };
 }
 
 /** Keeps the health of one pool's members, by id and URL, as the members and the settings change. */
@@ -38,8 +38,8 @@ export class HealthMonitor {
   readonly #pacer = new Pacer();
   #options: HealthOptions | undefined;
   #prober: Prober | undefined;
-  #members = new Map<string, WatchedBackend>();
-  #joining: WatchedBackend[] = [];
+  #members = new Map<string, BackendWatch>();
+  #joining: BackendWatch[] = [];
   #closed = false;
 
   constructor(events: HealthEvents) {
@@ -50,71 +50,69 @@ export class HealthMonitor {
    * Applies the options at once, and the members in one step when the new ones have had their first
    * probe. Calls must not overlap.
    */
-  async apply(options: HealthOptions, candidates: readonly Candidate[]): Promise<void> {
+  async apply(options: HealthOptions, backends: readonly Backend[]): Promise<void> {
     if (this.#closed) return;
     const startingUp = this.#options === undefined;
     this.#configure(options);
 
-    const next = candidates.map((candidate) => ({
-      candidate,
-      watched: this.#find(candidate) ?? this.#join(candidate),
+    const next = backends.map((backend) => ({
+      backend,
+      watch: this.#find(backend) ?? this.#join(backend),
     }));
-    await Promise.all(this.#joining.map((watched) => watched.settled));
+    await Promise.all(this.#joining.map((watch) => watch.settled));
     if (this.#closed) return;
 
-    for (const watched of this.#joining) watched.since = startingUp ? 0 : Date.now();
+    for (const watch of this.#joining) watch.since = startingUp ? 0 : Date.now();
     this.#joining = [];
     const previous = this.#members;
-    this.#members = new Map(next.map(({ candidate, watched }) => [candidate.id, watched]));
-    for (const [id, watched] of previous) if (this.#members.get(id) !== watched) watched.stop();
-    for (const { candidate, watched } of next) {
-      watched.candidate = candidate;
-      watched.checkWith(this.#prober);
+    this.#members = new Map(next.map(({ backend, watch }) => [backend.id, watch]));
+    for (const [id, watch] of previous) if (this.#members.get(id) !== watch) watch.stop();
+    for (const { backend, watch } of next) {
+      watch.backend = backend;
+      watch.checkWith(this.#prober);
     }
-    for (const watched of this.#inState('ejected').slice(this.#mayEject())) watched.pardon();
+    for (const watch of this.#inState('ejected').slice(this.#mayEject())) watch.pardon();
   }
 
-  backends(): Backend[] {
-    return Array.from(this.#members.values(), (watched) => watched.snapshot());
+  backends(): (Backend & Health)[] {
+    return Array.from(this.#members.values(), (watch) => watch.snapshot());
   }
 
   /** The members in the order of `backends()`, then the backends that are about to join. */
   reports(): BackendReport[] {
-    const joining = this.#joining.filter(({ candidate }) => !this.#members.has(candidate.id));
+    const joining = this.#joining.filter(({ backend }) => !this.#members.has(backend.id));
     return [...this.#members.values(), ...joining].map(report);
   }
 
   /** Requests to this backend keep failing. Ejects it, if the pool can spare it. */
   reportFailing(backend: Pick<Backend, 'id' | 'url'>): void {
     const passive = this.#options?.passiveHealth;
-    const watched = this.#find(backend);
-    if (this.#closed || !passive || watched?.health.state !== 'up') return;
+    const watch = this.#find(backend);
+    if (this.#closed || !passive || watch?.health.state !== 'up') return;
     if (this.#inState('ejected').length >= this.#mayEject()) return;
     // A backend that fails some requests is better than none.
-    const spare = this.#inState('up').some((other) => other !== watched && !other.snapshot().drain);
-    if (spare || passive.maxEjected >= 1) watched.eject(passive);
+    const spare = this.#inState('up').some((other) => other !== watch && !report(other).drainedBy);
+    if (spare || passive.maxEjected >= 1) watch.eject(passive);
   }
 
   /** False for an unknown id. A drain that the configuration asks for cannot be lifted here. */
   setDrain(id: string, drain: boolean): boolean {
-    const watched = this.#members.get(id);
-    if (watched === undefined) return false;
-    const before = watched.snapshot().drain;
-    watched.drainedByAdmin = drain;
-    const backend = watched.snapshot();
-    if (backend.drain !== before) {
+    const watch = this.#members.get(id);
+    if (watch === undefined) return false;
+    if (watch.drainedByAdmin !== drain) {
+      watch.drainedByAdmin = drain;
       this.#events.log.info(
         { pool: this.#options?.name, upstream: id },
         drain ? 'backend draining' : 'backend no longer draining',
       );
-      this.#events.onBackend(backend);
+      this.#events.onBackend(watch.snapshot());
     }
     return true;
   }
 
   close(): void {
     this.#closed = true;
-    for (const watched of [...this.#members.values(), ...this.#joining]) watched.stop();
+    for (const watch of [...this.#members.values(), ...this.#joining]) watch.stop();
   }
 
   #configure(options: HealthOptions): void {
@@ -125,23 +123,23 @@ export class HealthMonitor {
     this.#options = options;
     if (unchanged) return;
     this.#prober = healthCheck ? new Prober(healthCheck, upstreamTls) : undefined;
-    for (const watched of this.#members.values()) watched.checkWith(this.#prober);
+    for (const watch of this.#members.values()) watch.checkWith(this.#prober);
   }
 
-  #find({ id, url }: Pick<Backend, 'id' | 'url'>): WatchedBackend | undefined {
-    const watched = this.#members.get(id);
-    return watched?.candidate.url === url ? watched : undefined;
+  #find({ id, url }: Pick<Backend, 'id' | 'url'>): BackendWatch | undefined {
+    const watch = this.#members.get(id);
+    return watch?.backend.url === url ? watch : undefined;
   }
 
-  #join(candidate: Candidate): WatchedBackend {
-    const watched = new WatchedBackend(candidate, this.#pacer, this.#onFlip);
-    this.#joining.push(watched);
-    watched.checkWith(this.#prober);
-    return watched;
+  #join(backend: Backend): BackendWatch {
+    const watch = new BackendWatch(backend, this.#pacer, this.#onFlip);
+    this.#joining.push(watch);
+    watch.checkWith(this.#prober);
+    return watch;
   }
 
-  #inState(state: State): WatchedBackend[] {
-    return [...this.#members.values()].filter((watched) => watched.health.state === state);
+  #inState(state: State): BackendWatch[] {
+    return [...this.#members.values()].filter((watch) => watch.health.state === state);
   }
 
   #mayEject(): number {
@@ -150,14 +148,14 @@ export class HealthMonitor {
     return passive ? Math.floor(passive.maxEjected * this.#members.size + 1e-9) : 0;
   }
 
-  readonly #onFlip = (watched: WatchedBackend, from: State): void => {
-    const { state, why } = watched.health;
-    const { id } = watched.candidate;
+  readonly #onFlip = (watch: BackendWatch, from: State): void => {
+    const { state, why } = watch.health;
+    const { id } = watch.backend;
     const fields = { pool: this.#options?.name, upstream: id, why };
     if (state !== 'up') this.#events.log.warn(fields, `backend ${state}`);
     else if (from !== 'starting') this.#events.log.info(fields, 'backend up');
 
     const healthyChanged = state === 'up' || from === 'up';
-    if (healthyChanged && this.#members.get(id) === watched) this.#events.onBackend(watched.snapshot());
+    if (healthyChanged && this.#members.get(id) === watch) this.#events.onBackend(watch.snapshot());
   };
 }

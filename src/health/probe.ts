@@ -7,10 +7,10 @@ import {
   type SecureContext,
 } from 'node:tls';
 import type { Backend } from '../balancer/backend.js';
-import { authorityOf } from '../balancer/dialer.js';
-import { isLocalShortage } from '../balancer/errors.js';
 import type { PoolConfig } from '../config/schema.js';
 import { withoutBrackets } from '../http/addresses.js';
+import { authorityOf } from '../upstream/connections.js';
+import { isLocalShortage } from '../upstream/failures.js';
 
 export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;
 

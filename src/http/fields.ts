@@ -88,3 +88,9 @@ export function nominate(names: Set<string> | undefined, connection: string): Se
 export function without(fields: readonly string[], names: ReadonlySet<string>): string[] {
   return fields.filter((_, i) => !names.has((fields[i - (i % 2)] as string).toLowerCase()));
 }
+
+export function serializeHead(status: number, reason: string, fields: readonly string[]): string {
+  let text = `HTTP/1.1 ${status} ${reason}\r\n`;
+  for (let i = 0; i < fields.length; i += 2) text += `${fields[i]}: ${fields[i + 1]}\r\n`;
+  return `${text}\r\n`;
+}

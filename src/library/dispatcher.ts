@@ -1,12 +1,15 @@
 import { Dispatcher } from 'undici';
-import { Balancer } from '../balancer/balancer.js';
-import { HandlerAdapter } from '../balancer/dispatch-adapter.js';
+import { BalancerError } from '../balancer/errors.js';
 import type { PoolConfig } from '../config/schema.js';
 import { type Log, SILENT } from '../health/event-log.js';
+import { checkUndici } from '../internals/undici.js';
 import { PoolSupervisor } from '../runtime/pool-supervisor.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
+import { Pool } from '../upstream/pool.js';
 import { type PoolOptions, readPoolOptions } from './options.js';
 import { bytesOf, type Key } from './placement.js';
+import type { DispatchOptions } from './undici-handler.js';
+import { HandlerAdapter, toRequestOptions } from './undici-handler.js';
 
 export interface DispatcherOptions extends PoolOptions {
   /** Hears of changes of health and membership. Silent by default. */
@@ -40,31 +43,32 @@ export interface KeyedOptions extends Dispatcher.DispatchOptions {
 
 /** The control plane and the data plane of one pool, in the caller's process. */
 export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
-  readonly #balancer: Balancer;
+  readonly #pool: Pool;
   readonly #supervisor: PoolSupervisor;
   readonly #queue = new TaskQueue();
   readonly #ready: Promise<void>;
   #config: PoolConfig;
   #wanted: PoolConfig;
   /** Requests that came before the pool was ready; undefined once it is. */
-  #held: Set<() => void> | undefined = new Set();
+  #early: Set<() => void> | undefined = new Set();
+  #serving = false;
   #closed = false;
 
   constructor(config: PoolConfig, log: Log = SILENT) {
     super();
     this.#config = config;
     this.#wanted = config;
-    this.#balancer = new Balancer(config.name, (event) => this.#supervisor.onEvent(event));
+    this.#pool = new Pool(config.name, (event) => this.#supervisor.onEvent(event));
     this.#supervisor = new PoolSupervisor({
       log,
-      onBackend: (backend) => this.#balancer.update(backend),
+      onBackend: (backend) => this.#pool.updateHealth(backend),
       onMembers: () => {
         this.#queue
           .runOnce('members', () => this.#publish(this.#config))
           .catch(({ message }: Error) => log.warn({ why: message }, 'dns change not applied'));
       },
     });
-    this.#ready = this.#applyWanted().finally(() => this.#releaseHeld());
+    this.#ready = this.#applyWanted().finally(() => this.#sendEarly());
     this.#ready.catch(({ message }: Error) => log.warn({ why: message }, 'the pool did not start'));
 
     // compose() hands out a Proxy of this object, through which private fields cannot be reached.
@@ -92,19 +96,19 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
   upstreams(): UpstreamStatus[] {
     return this.#supervisor
       .reports()
-      .map(({ id, url, state, why, drain }) => ({ id, url, state, why, drain }));
+      .map(({ id, url, state, why, drainedBy }) => ({ id, url, state, why, drain: drainedBy !== undefined }));
   }
 
   override dispatch(options: KeyedOptions, handler: Dispatcher.DispatchHandler): boolean {
     const key = options.key === undefined ? undefined : bytesOf(options.key);
-    const send = (): boolean => this.#balancer.dispatch({ ...options, key }, handler);
-    const held = this.#held;
-    if (held === undefined) return send();
+    const send = (): boolean => this.#send({ ...options, key }, handler);
+    const early = this.#early;
+    if (early === undefined) return send();
 
-    held.add(send);
+    early.add(send);
     const adapter = new HandlerAdapter(handler);
     adapter.begin((error) => {
-      if (held.delete(send)) adapter.onError(error);
+      if (early.delete(send)) adapter.onError(error);
     });
     return true;
   }
@@ -113,8 +117,8 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
   override close(callback: () => void): void;
   override async close(callback?: () => void): Promise<void> {
     this.#closed = true;
-    if (this.#held?.size) await this.#ready.catch(() => {});
-    await this.#stop(this.#balancer.close());
+    if (this.#early?.size) await this.#ready.catch(() => {});
+    await this.#stop(this.#pool.close());
     callback?.();
   }
 
@@ -123,35 +127,55 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
   override destroy(error: Error | null, callback: () => void): void;
   override async destroy(first?: Error | null | (() => void), callback?: () => void): Promise<void> {
     this.#closed = true;
-    await this.#stop(this.#balancer.destroy(first instanceof Error ? first : null));
+    await this.#stop(this.#pool.destroy(first instanceof Error ? first : undefined));
     (typeof first === 'function' ? first : callback)?.();
   }
 
-  async #stop(balancerStopped: Promise<void>): Promise<void> {
+  #send(options: DispatchOptions, handler: Dispatcher.DispatchHandler): boolean {
+    const adapter = new HandlerAdapter(handler);
+    if (this.#pool.closed || !this.#serving) {
+      adapter.onError(new BalancerError(this.#pool.closed ? 'RINGWAY_CLOSED' : 'RINGWAY_NO_BACKEND'));
+      return false;
+    }
+    const request = this.#pool.request(
+      toRequestOptions(options, this.#pool.balancer.snapshot.config),
+      adapter,
+    );
+    try {
+      adapter.begin((error) => request.abort(error));
+      request.start();
+    } catch (error) {
+      request.abort(error as Error);
+    }
+    return true;
+  }
+
+  async #stop(poolStopped: Promise<void>): Promise<void> {
     this.#supervisor.close();
-    this.#releaseHeld();
-    await balancerStopped;
+    this.#sendEarly();
+    await poolStopped;
   }
 
   #applyWanted(): Promise<void> {
     return this.#queue.runOnce('options', async () => {
       const config = this.#wanted;
-      await this.#supervisor.apply(config);
+      await Promise.all([this.#supervisor.apply(config), this.#serving || checkUndici()]);
       await this.#publish(config);
       this.#config = config;
     });
   }
 
   async #publish(config: PoolConfig): Promise<void> {
-    const commit = await this.#balancer.prepare(config, this.#supervisor.backends());
+    const commit = await this.#pool.prepare(config, this.#supervisor.backends());
     commit();
+    this.#serving = true;
   }
 
-  #releaseHeld(): void {
-    const held = this.#held;
-    this.#held = undefined;
-    for (const send of held ?? []) {
-      held?.delete(send);
+  #sendEarly(): void {
+    const early = this.#early;
+    this.#early = undefined;
+    for (const send of early ?? []) {
+      early?.delete(send);
       send();
     }
   }

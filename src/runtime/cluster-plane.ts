@@ -1,6 +1,7 @@
 import type { AddressInfo } from 'node:net';
 import { AdminError } from '../admin/control.js';
-import type { Backend } from '../balancer/backend.js';
+import type { Backend, Health } from '../balancer/backend.js';
+import { healthOf } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
 import { orTimeout } from '../scheduling/deadline.js';
 import type { Log } from '../telemetry/log.js';
@@ -83,15 +84,14 @@ export class ClusterPlane implements DataPlane {
     return address;
   }
 
-  update(pool: string, backend: Backend): void {
+  updateHealth(pool: string, backend: Backend & Health): void {
     const all = this.#view?.backends ?? {};
     const backends = (Object.hasOwn(all, pool) && all[pool]) || [];
     const index = backends.findIndex(({ id, url }) => id === backend.id && url === backend.url);
     const known = backends[index];
-    // The rest of a member changes only with a new view.
-    const { healthy, drain, since } = backend;
-    if (known) backends[index] = { ...known, healthy, drain, since };
-    for (const worker of this.#informed()) worker.update(pool, backend);
+    // A worker that starts later gets this view. The rest of a backend changes only with a new one.
+    if (known) backends[index] = { ...known, ...healthOf(backend) };
+    for (const worker of this.#informed()) worker.updateHealth(pool, backend);
   }
 
   async totals(): Promise<Totals> {
@@ -177,6 +177,7 @@ export class ClusterPlane implements DataPlane {
 
   async #listen(worker: WorkerLink): Promise<AddressInfo> {
     const address = await worker.call('listen');
+    worker.checkInternals();
     if (this.#workers.has(worker)) this.#workers.set(worker, 'listening');
     this.#log.logger.info({ worker: worker.pid }, 'worker started');
     return address;

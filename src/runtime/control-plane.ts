@@ -188,7 +188,7 @@ export class ControlPlane implements Control {
       this.#supervisors.get(pool) ??
       new PoolSupervisor({
         onMembers: () => this.#membersChanged(),
-        onBackend: (backend) => this.#plane.update(pool, backend),
+        onBackend: (backend) => this.#plane.updateHealth(pool, backend),
         log: this.#logger,
       });
     this.#supervisors.set(pool, supervisor);

@@ -1,5 +1,5 @@
 import type { AddressInfo } from 'node:net';
-import type { Backend } from '../balancer/backend.js';
+import type { Backend, Health } from '../balancer/backend.js';
 import type { Location, PoolEvent } from '../balancer/balancer.js';
 import type { Config } from '../config/schema.js';
 import type { Report } from '../telemetry/report.js';
@@ -8,18 +8,18 @@ import type { Totals } from './totals.js';
 /** All that a data plane must know to serve: the config, and each pool's backends by pool name. */
 export interface View {
   readonly config: Config;
-  readonly backends: Record<string, Backend[]>;
+  readonly backends: Record<string, (Backend & Health)[]>;
 }
 
 export type OnEvent = (pool: string, event: PoolEvent) => void;
 
 /** What carries the traffic: this process, or a cluster of workers. */
 export interface DataPlane {
-  /** Swaps the view in one step. An `update` made after this call holds for the new view too. */
+  /** Swaps the view in one step. An `updateHealth` made after this call holds for the new view too. */
   apply(view: View): Promise<void>;
   /** Once, after the first `apply`. */
   listen(): Promise<AddressInfo>;
-  update(pool: string, backend: Backend): void;
+  updateHealth(pool: string, backend: Backend & Health): void;
   /** Of every process, this one included. */
   totals(): Promise<Totals>;
   workers(): Report['workers'];

@@ -1,52 +1,36 @@
 import type { AddressInfo } from 'node:net';
-import type { Backend } from '../balancer/backend.js';
+import type { Backend, Health } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
+import type { EdgeStats } from '../edge/edge.js';
 import { Edge } from '../edge/edge.js';
-import { TaskQueue } from '../scheduling/task-queue.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnEvent, View } from './data-plane.js';
-import { ownUsage, type Totals, type Traffic } from './totals.js';
-
-type Update = readonly [pool: string, backend: Backend];
+import { ownUsage, type Totals } from './totals.js';
 
 /** Carries the traffic in this process. Each worker runs one too. */
 export class LocalPlane implements DataPlane {
   readonly #edge: Edge;
   readonly #log: Log;
-  /** For each view that is being built, the updates that are newer than it. */
-  readonly #missed = new Set<Update[]>();
-  readonly #queue = new TaskQueue();
-
   constructor(log: Log, onEvent: OnEvent) {
     this.#log = log;
     this.#edge = new Edge({ log: log.logger, access: (entry) => log.access(entry), onEvent });
   }
 
-  apply({ config, backends }: View): Promise<void> {
-    const missed: Update[] = [];
-    this.#missed.add(missed);
-    return this.#queue.run(async () => {
-      try {
-        await this.#edge.apply(config, backends);
-        for (const update of missed) this.#edge.update(...update);
-        this.#log.configure(config.log);
-      } finally {
-        this.#missed.delete(missed);
-      }
-    });
+  async apply({ config, backends }: View): Promise<void> {
+    await this.#edge.apply(config, backends);
+    this.#log.configure(config.log);
   }
 
   listen(): Promise<AddressInfo> {
     return this.#edge.listen();
   }
 
-  update(pool: string, backend: Backend): void {
-    this.#edge.update(pool, backend);
-    for (const missed of this.#missed) missed.push([pool, backend]);
+  updateHealth(pool: string, backend: Backend & Health): void {
+    this.#edge.updateHealth(pool, backend);
   }
 
-  traffic(): Traffic {
+  traffic(): EdgeStats {
     return this.#edge.stats();
   }
 
@@ -67,6 +51,6 @@ export class LocalPlane implements DataPlane {
   }
 
   close(timeout: number): Promise<void> {
-    return this.#queue.run(() => this.#edge.close(timeout));
+    return this.#edge.close(timeout);
   }
 }

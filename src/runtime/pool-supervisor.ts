@@ -1,11 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Backend } from '../balancer/backend.js';
+import type { Backend, Health } from '../balancer/backend.js';
 import type { PoolEvent } from '../balancer/balancer.js';
 import type { SessionWarning } from '../balancer/session-warnings.js';
 import type { PoolConfig } from '../config/schema.js';
 import { Discovery, type DnsReport } from '../discovery/discovery.js';
 import { type BackendReport, type HealthEvents, HealthMonitor } from '../health/monitor.js';
-import type { Candidate } from '../health/watched-backend.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
 
 export interface PoolEvents extends HealthEvents {
@@ -19,7 +18,7 @@ export class PoolSupervisor {
   readonly #discovery: Discovery;
   readonly #monitor: HealthMonitor;
   #config: PoolConfig | undefined;
-  #members: readonly Candidate[] = [];
+  #members: readonly Backend[] = [];
   /** Reloads and DNS changes both wait for probes, so they run one at a time. */
   readonly #queue = new TaskQueue();
   /** Each stands until the options that it is about change. */
@@ -48,7 +47,7 @@ export class PoolSupervisor {
     });
   }
 
-  backends(): Backend[] {
+  backends(): (Backend & Health)[] {
     return this.#monitor.backends();
   }
 

@@ -1,11 +1,6 @@
 import type { Backend } from '../balancer/backend.js';
-import type { PoolStats, StatusCounts, UpstreamStats } from '../balancer/stats.js';
-
-export interface Traffic {
-  readonly pools: readonly PoolStats[];
-  readonly unrouted: StatusCounts;
-  readonly connections: number;
-}
+import type { BackendStats, PoolStats, StatusCounts } from '../balancer/stats.js';
+import type { EdgeStats } from '../edge/edge.js';
 
 export interface Usage {
   readonly droppedLogLines: number;
@@ -14,7 +9,7 @@ export interface Usage {
 }
 
 /** The counters and gauges of one process, or of several together. */
-export type Totals = Traffic & Usage;
+export type Totals = EdgeStats & Usage;
 
 export const NO_TOTALS: Totals = {
   pools: [],
@@ -73,7 +68,7 @@ function addPools(a: PoolStats, b: PoolStats): PoolStats {
   };
 }
 
-function addUpstreams(a: UpstreamStats, b: UpstreamStats): UpstreamStats {
+function addUpstreams(a: BackendStats, b: BackendStats): BackendStats {
   return {
     id: a.id,
     inFlight: a.inFlight + b.inFlight,

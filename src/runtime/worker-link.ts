@@ -1,6 +1,7 @@
 import cluster, { type Worker } from 'node:cluster';
 import { fileURLToPath } from 'node:url';
-import type { Backend } from '../balancer/backend.js';
+import type { Backend, Health } from '../balancer/backend.js';
+import { closeOfferOnExit } from '../internals/node.js';
 import type { OnEvent } from './data-plane.js';
 import { NO_TOTALS, type Totals } from './totals.js';
 import { type FromWorker, HEARTBEAT_MS, type ToWorker, type WorkerCalls } from './worker-messages.js';
@@ -23,7 +24,9 @@ export class WorkerLink {
   readonly greeted: Promise<void>;
   /** Says why it ended. */
   readonly exited: Promise<string>;
-  /** The last that it sent. */
+  /** Throws if Ringway's hook into node:cluster has not worked. For a worker that listens. */
+  readonly checkInternals: () => void;
+  /** The last totals that it sent. */
   totals: Totals = NO_TOTALS;
 
   readonly #worker: Worker;
@@ -36,7 +39,7 @@ export class WorkerLink {
     cluster.setupPrimary({ exec: fileURLToPath(new URL('./worker-main.js', import.meta.url)), args: [] });
     const worker = cluster.fork();
     this.#worker = worker;
-    closeOfferOnExit(worker);
+    this.checkInternals = closeOfferOnExit(worker.process);
 
     // Counting beats, not time, keeps a suspended machine from looking like a hung worker.
     const watchdog = setInterval(() => {
@@ -91,8 +94,8 @@ export class WorkerLink {
     }) as ReturnType<WorkerCalls[M]>;
   }
 
-  update(pool: string, backend: Backend): void {
-    this.#send({ type: 'update', pool, backend });
+  updateHealth(pool: string, backend: Backend & Health): void {
+    this.#send({ type: 'health', pool, backend });
   }
 
   kill(): void {
@@ -110,18 +113,4 @@ export class WorkerLink {
     if (error) waiter?.reject(Object.assign(new Error(error.message), { code: error.code }));
     else waiter?.resolve(value);
   }
-}
-
-/**
- * node:cluster offers a worker one connection at a time, and keeps it open for ever if the worker dies
- * before answering. Closing it lets the client try again. One that was taken is closed here already.
- */
-function closeOfferOnExit({ process: child }: Worker): void {
-  let offered: { close?(): void } | undefined;
-  const send = child.send;
-  child.send = (...args: unknown[]): boolean => {
-    if (args[1] && typeof args[1] === 'object') offered = args[1];
-    return Reflect.apply(send, child, args);
-  };
-  child.once('exit', () => offered?.close?.());
 }

@@ -1,4 +1,4 @@
-import type { Backend } from '../balancer/backend.js';
+import type { Backend, Health } from '../balancer/backend.js';
 import type { PoolEvent } from '../balancer/balancer.js';
 import type { DataPlane } from './data-plane.js';
 import type { Totals } from './totals.js';
@@ -14,7 +14,7 @@ export type WorkerCalls = Pick<DataPlane, 'apply' | 'listen' | 'locate' | 'share
 
 export type ToWorker =
   | { type: 'call'; id: number; method: keyof WorkerCalls; args: unknown[] }
-  | { type: 'update'; pool: string; backend: Backend };
+  | { type: 'health'; pool: string; backend: Backend & Health };
 
 export type FromWorker =
   | { type: 'hello' }

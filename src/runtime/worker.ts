@@ -53,7 +53,7 @@ export function runWorker(): void {
   };
 
   process.on('message', (message: ToWorker) => {
-    if (message.type === 'update') return plane.update(message.pool, message.backend);
+    if (message.type === 'health') return plane.updateHealth(message.pool, message.backend);
     const { id, method, args } = message;
     (calls[method] as (...args: unknown[]) => Promise<unknown>)(...args).then(
       (value) => send({ type: 'reply', id, value }),

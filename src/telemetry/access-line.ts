@@ -1,4 +1,4 @@
-import type { AccessEntry } from '../edge/access.js';
+import type { AccessEntry } from '../edge/request.js';
 
 const NEEDS_ESCAPE = /[^ !#-[\]-~]/;
 const NOT_ASCII = /[^ -~]/g;

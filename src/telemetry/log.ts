@@ -1,6 +1,6 @@
 import { type Logger, pino } from 'pino';
 import type { Config } from '../config/schema.js';
-import type { AccessEntry } from '../edge/access.js';
+import type { AccessEntry } from '../edge/request.js';
 import { accessLine } from './access-line.js';
 import { ATOMIC_BYTES, LineWriter } from './line-writer.js';
 import { openStdout } from './output.js';

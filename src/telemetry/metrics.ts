@@ -21,7 +21,7 @@ const PER_UPSTREAM: Table<UpstreamFacts> = {
   ringway_upstream_tunnels: ['Open upgraded connections.', (u) => u.stats.tunnels],
   ringway_upstream_healthy: ['1 when it passes its probes and is not ejected.', (u) => u.backend.healthy],
   ringway_upstream_ejected: ['1 while it is ejected.', (u) => u.backend.state === 'ejected'],
-  ringway_upstream_draining: ['1 while it takes no new keys.', (u) => u.backend.drain],
+  ringway_upstream_draining: ['1 while it takes no new keys.', (u) => u.backend.drainedBy !== undefined],
   ringway_upstream_idle_seconds: ['Time without any request or tunnel.', (u) => u.idleSeconds],
   ringway_upstream_ring_share: ['Share of the key space that it owns, from 0 to 1.', (u) => u.share],
   ringway_upstream_failures_total: [
@@ -39,7 +39,7 @@ const PER_POOL: Table<PoolReport> = {
   ringway_pool_upstreams: ['Backends in the pool.', (p) => p.backends.length],
   ringway_pool_available_upstreams: [
     'Backends that are healthy and not draining.',
-    (p) => p.backends.filter((backend) => backend.healthy && !backend.drain).length,
+    (p) => p.backends.filter((backend) => backend.healthy && !backend.drainedBy).length,
   ],
   ringway_retries_denied_total: ['Retries that the budget refused.', (p) => p.stats.retriesDenied],
 };

@@ -1,4 +1,4 @@
-import { emptyUpstreamStats, type UpstreamStats } from '../balancer/stats.js';
+import { type BackendStats, emptyBackendStats } from '../balancer/stats.js';
 import type { BackendReport } from '../health/monitor.js';
 import { STARTED_AT } from './build.js';
 import type { PoolReport } from './report.js';
@@ -6,7 +6,7 @@ import type { PoolReport } from './report.js';
 /** All that is known of one backend. */
 export interface UpstreamFacts {
   readonly backend: BackendReport;
-  readonly stats: Omit<UpstreamStats, 'id'>;
+  readonly stats: Omit<BackendStats, 'id'>;
   readonly share: number;
   /** How long it has had no request and no tunnel. */
   readonly idleSeconds: number;
@@ -16,7 +16,7 @@ export interface UpstreamFacts {
 export function upstreamFacts(pool: PoolReport, now: number): UpstreamFacts[] {
   const statsById = new Map(pool.stats.upstreams.map((stats) => [stats.id, stats]));
   return pool.backends.map((backend, index) => {
-    const stats = statsById.get(backend.id) ?? emptyUpstreamStats(backend.id);
+    const stats = statsById.get(backend.id) ?? emptyBackendStats(backend.id);
     const quietSince = stats.lastActive || backend.since || STARTED_AT;
     const busy = stats.inFlight > 0 || stats.tunnels > 0;
     const idleSeconds = busy ? 0 : Math.max(0, now - quietSince) / 1000;

@@ -4,7 +4,7 @@ import { parsePool } from '../../src/config/load.js';
 import { Discovery, resolveUpstreams } from '../../src/discovery/discovery.js';
 import { Lookup, MAX_ADDRESSES } from '../../src/discovery/lookup.js';
 import { listMembers } from '../../src/discovery/members.js';
-import { SILENT } from '../../src/health/log.js';
+import { SILENT } from '../../src/health/event-log.js';
 import { supervise } from '../health/supervise.js';
 import { startBackend } from '../support/backend.js';
 import { afterTest } from '../support/cleanup.js';

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { Client } from 'undici';
 import { expect, test } from 'vitest';
-import { fixParser } from '../../src/balancer/parser-fixes.js';
+import { fixParser } from '../../src/internals/undici.js';
 import { afterTest } from '../support/cleanup.js';
 import { head, startRawBackend } from '../support/raw.js';
 

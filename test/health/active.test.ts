@@ -110,7 +110,7 @@ test("an admin's drain survives a reload, and cannot lift the file's", async () 
   expect([...known, pool.supervisor.setDrain('c', true)]).toEqual([true, true, false]);
   await pool.apply(options);
   expect(pool.supervisor.reports()).toMatchObject([
-    { drain: true, drainedBy: 'admin' },
+    { draining: true, drainedBy: 'admin' },
     { drain: true, drainedBy: 'config' },
   ]);
   pool.supervisor.setDrain('a', false);

@@ -189,6 +189,24 @@ describe('routes that list the same ids', () => {
     expect(await tour(jar)).toEqual(moved);
   });
 
+  test('keep a pin when a pool outside the group overwrites the shared cookie', async () => {
+    const { tour } = await site();
+    const jar = new Jar();
+    const home = await tour(jar, ['/api']);
+    jar.keep(pinTo('x', 'another pool'));
+    expect(await tour(jar)).toEqual(home);
+  });
+
+  test('agree after parallel first requests were placed apart', async () => {
+    const { ringway, tour } = await site();
+    const jar = new Jar();
+    await tour(new Jar(), ['/api']);
+    const answers = [await send(`${ringway.url}/api`), await send(`${ringway.url}/ws`)];
+    for (const line of answers.flatMap(({ headers }) => headers['set-cookie'] ?? [])) jar.keep(line);
+    expect(answers[0].text).not.toBe(answers[1].text);
+    expect(await tour(jar)).toEqual([answers[1].text]);
+  });
+
   test('keep their sessions when the route that pinned them goes', async () => {
     const { upstreams, routes, ringway, tour } = await site();
     const jar = new Jar();

@@ -1,6 +1,5 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import type { AccessEntry } from '../../src/edge/access.js';
 import { accessLine } from '../../src/telemetry/access-line.js';
 import { ATOMIC_BYTES } from '../../src/telemetry/line-writer.js';
 import { shorten } from '../../src/telemetry/log.js';

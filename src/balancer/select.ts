@@ -1,0 +1,109 @@
+import type { PoolConfig } from '../config/schema.js';
+import type { BackendState } from './backend.js';
+import { BalancerError } from './errors.js';
+import type { KeyReader, PoolRequest } from './key.js';
+import type { Pin, Pins } from './pins.js';
+import { firstFor, isFull, isOpen, isWarmFor, type Ring, walkRing } from './ring-walk.js';
+import type { SessionChecks } from './session-warnings.js';
+
+/** All that a reload replaces in a pool. It is built aside and swapped in one step. */
+export interface Snapshot extends Ring {
+  readonly config: PoolConfig;
+  readonly keys: KeyReader;
+  readonly pins: Pins | undefined;
+  readonly checks: SessionChecks;
+}
+
+/** Why a request went where it went. From `overloaded` on, they say why it did not go to its owner. */
+export type Reason = 'owner' | 'pinned' | 'no-key' | 'overloaded' | 'down' | 'draining' | 'warming' | 'retry';
+
+export interface Selection {
+  readonly backend: BackendState;
+  readonly reason: Reason;
+  /** Whose request it is: the pinned backend, or else the key's owner. */
+  readonly owner: BackendState | undefined;
+  /** Undefined when no key played a part. */
+  readonly key: string | undefined;
+  readonly pin: Pin | undefined;
+}
+
+/**
+ * Chooses a request's backend: by its pin, else by its key on the ring under the load bound, else the least
+ * loaded. `tried` are the backends that have failed it already. It sends nothing and counts no load.
+ */
+export function selectBackend(
+  pool: Snapshot,
+  request: PoolRequest,
+  tried: readonly BackendState[],
+): Selection | BalancerError {
+  pool.serving.refresh();
+
+  // 1. The pin.
+  const pin = pool.pins?.read(request);
+  if (pin) {
+    const { backend } = pin;
+    const mustStay = pool.config.sticky?.whenLost === 'fail';
+    const usable = backend && (mustStay ? pool.serving.isUp(backend) : pool.serving.keepsPins(backend));
+    if (usable && !tried.includes(backend)) {
+      if (isFull(pool, backend)) return new BalancerError('RINGWAY_PIN_AT_LIMIT');
+      return { backend, reason: 'pinned', owner: backend, key: undefined, pin };
+    }
+    if (mustStay) return new BalancerError('RINGWAY_PIN_LOST');
+  }
+
+  // A stand-in may accept a session's id without sending it again, so that id must lead back to it.
+  const key = request.key || pool.keys.read(request) || pin?.sessionId;
+  if (tried.length === 0) pool.checks.checkKey(request, key);
+
+  // 2. The ring under the bound or, 3. without a key, the least loaded.
+  const owner = key === undefined ? -1 : pool.placement.owner(key);
+  const backend =
+    (owner === -1 ? leastLoaded(pool, tried) : walkRing(pool, key as string, owner, tried)) ??
+    lastResort(pool, key ?? '', tried);
+  if (backend instanceof BalancerError) return backend;
+
+  // A backup that gives a session back has not failed it, so that session is simply a new one.
+  const failed =
+    pin?.backend && (tried.includes(pin.backend) ? 'retry' : !pin.backend.health.healthy && 'down');
+  if (failed) return { backend, reason: failed, owner: pin.backend, key, pin };
+  return {
+    backend,
+    reason: reasonFor(pool, backend, owner, key, tried),
+    owner: pool.backends[owner],
+    key,
+    pin,
+  };
+}
+
+function leastLoaded(pool: Ring, tried: readonly BackendState[]): BackendState | undefined {
+  return pool.backends[pool.serving.leastLoaded((index) => isOpen(pool, index, tried))];
+}
+
+/** A backup stands in once all the others have failed this request, but not because they are full. */
+function lastResort(pool: Ring, key: string, tried: readonly BackendState[]): BackendState | BalancerError {
+  const { backends, serving } = pool;
+  if (serving.count === 0) return new BalancerError('RINGWAY_NO_BACKEND');
+  if (backends.some((backend, index) => serving.has(index) && !tried.includes(backend))) {
+    return new BalancerError('RINGWAY_AT_LIMIT');
+  }
+  const standsBy = (index: number): boolean => {
+    const backend = backends[index] as BackendState;
+    return !backend.draining && serving.isUp(backend) && !isFull(pool, backend) && !tried.includes(backend);
+  };
+  return firstFor(pool, key, standsBy) ?? new BalancerError('RINGWAY_NO_BACKEND');
+}
+
+function reasonFor(
+  pool: Ring,
+  chosen: BackendState,
+  ownerIndex: number,
+  key: string | undefined,
+  tried: readonly BackendState[],
+): Reason {
+  if (key === undefined || ownerIndex === -1) return 'no-key';
+  const owner = pool.backends[ownerIndex] as BackendState;
+  if (chosen === owner) return 'owner';
+  if (tried.includes(owner)) return 'retry';
+  if (!pool.serving.has(ownerIndex)) return owner.health.healthy && owner.draining ? 'draining' : 'down';
+  return isWarmFor(pool, ownerIndex, key) ? 'overloaded' : 'warming';
+}

@@ -1,0 +1,164 @@
+import type { PoolConfig } from '../config/schema.js';
+import type { BackendState } from './backend.js';
+
+/** How often the weight of warming backends is added up again. */
+const RAMP_STEP_MS = 20;
+/** Nothing beats an idle backend, so the search for the least loaded stops after this many. */
+const ENOUGH_IDLE = 16;
+
+type Options = Pick<PoolConfig, 'whenAllDown' | 'slowStart'>;
+
+/**
+ * The backends of a pool that take new keys now, with their load and their progress through slow start.
+ * All of it is derived from the backends, which are named by their index in the pool.
+ */
+export class ServingBackends {
+  /** The sum of their loads, which the backends keep up to date. */
+  load = 0;
+  /** At least one of them is in slow start. */
+  warming = false;
+  /** Nothing is healthy, and `whenAllDown` says to try anyway. */
+  tryingAll = false;
+  /** 0 while regular backends serve; above that, the tier of backups that does. */
+  #tier = 0;
+  #indexes: number[] = [];
+  /** Their weight, each scaled by its ramp. */
+  #weight = 0;
+  readonly #backends: readonly BackendState[];
+  readonly #options: Options;
+  readonly #serves: Uint8Array;
+  readonly #ramps: Float64Array;
+  #stale = true;
+  #rampedAt = 0;
+  /** Breaks ties of load by stride scheduling: each pick puts a backend's next turn 1/weight later. */
+  readonly #nextTurns: Float64Array;
+  #clock = 0;
+  #cursor = 0;
+
+  constructor(backends: readonly BackendState[], options: Options) {
+    this.#backends = backends;
+    this.#options = options;
+    this.#serves = new Uint8Array(backends.length);
+    this.#ramps = new Float64Array(backends.length);
+    this.#nextTurns = new Float64Array(backends.length);
+  }
+
+  /** Call when a backend's health has changed. Changes come in bursts, so the work waits for `refresh`. */
+  invalidate(): void {
+    this.#stale = true;
+  }
+
+  /** Call before reading anything else. */
+  refresh(): void {
+    if (this.#stale) this.#list();
+    else if (this.warming && Math.abs(Date.now() - this.#rampedAt) >= RAMP_STEP_MS) this.#weigh();
+  }
+
+  get count(): number {
+    return this.#indexes.length;
+  }
+
+  has(index: number): boolean {
+    return this.#serves[index] === 1;
+  }
+
+  /** The part of its keys that a backend has taken over in slow start, from 0 to 1. */
+  ramp(index: number): number {
+    return this.#ramps[index] as number;
+  }
+
+  /** A backend's share of the load, by weight, once one more request has come. */
+  fairLoad(index: number, total: number = this.load): number {
+    return ((total + 1) * this.#weightOf(index)) / this.#weight;
+  }
+
+  /** Whether it may be sent anything at all. */
+  isUp(backend: BackendState): boolean {
+    return backend.health.healthy || this.tryingAll;
+  }
+
+  /** Drain, slow start and load do not move a pinned session. A backup gives its sessions back. */
+  keepsPins(backend: BackendState): boolean {
+    return this.isUp(backend) && tierOf(backend) <= this.#tier;
+  }
+
+  /** The accepted backend with the least load for its weight, or -1. Ties rotate, following the weights. */
+  leastLoaded(accepts: (index: number) => boolean): number {
+    const indexes = this.#indexes;
+    let best = -1;
+    let bestLoad = Number.POSITIVE_INFINITY;
+    let bestTurn = 0;
+    let idle = 0;
+    for (let seen = 0; seen < indexes.length && idle < ENOUGH_IDLE; seen++) {
+      this.#cursor = (this.#cursor + 1) % indexes.length;
+      const index = indexes[this.#cursor] as number;
+      if (!accepts(index)) continue;
+      const weight = this.#weightOf(index);
+      const load = (this.#backends[index] as BackendState).load / weight;
+      const turn = (this.#nextTurns[index] as number) + 1 / weight;
+      if (load === 0) idle++;
+      if (load < bestLoad || (load === bestLoad && turn < bestTurn)) {
+        best = index;
+        bestLoad = load;
+        bestTurn = turn;
+      }
+    }
+    if (best === -1) return best;
+    // A backend that was busy or down for long must not win every tie while it catches up.
+    this.#clock = Math.max(bestTurn, this.#clock);
+    this.#nextTurns[best] = this.#clock;
+    return best;
+  }
+
+  #weightOf(index: number): number {
+    return (this.#backends[index] as BackendState).config.weight * this.ramp(index);
+  }
+
+  #list(): void {
+    const open = this.#backends.filter((backend) => !backend.draining);
+    this.tryingAll = this.#options.whenAllDown === 'try' && !open.some(({ health }) => health.healthy);
+    this.#tier = Math.min(...open.filter((backend) => this.isUp(backend)).map(tierOf));
+    this.#indexes = [];
+    this.load = 0;
+    this.#backends.forEach((backend, index) => {
+      const serves = !backend.draining && this.isUp(backend) && tierOf(backend) === this.#tier;
+      this.#serves[index] = Number(serves);
+      // Load that is still on a backend which takes no keys would loosen the bound for the others.
+      backend.servingTotal = serves ? this : undefined;
+      if (!serves) return;
+      this.#indexes.push(index);
+      this.load += backend.load;
+    });
+    this.#stale = false;
+    this.#weigh();
+  }
+
+  /** Ramps count against the warmest backend, so that every key has a backend that is ready for it. */
+  #weigh(): void {
+    this.#rampedAt = Date.now();
+    let warmest = 0;
+    this.warming = false;
+    for (const index of this.#indexes) {
+      const progress = this.#progress(index);
+      warmest = Math.max(warmest, progress);
+      if (progress < 1) this.warming = true;
+    }
+    this.#weight = 0;
+    for (const index of this.#indexes) {
+      this.#ramps[index] = this.#progress(index) / warmest;
+      this.#weight += this.#weightOf(index);
+    }
+  }
+
+  /** Above 0 from the first millisecond, as weights are scaled by it and divided by. */
+  #progress(index: number): number {
+    const { slowStart } = this.#options;
+    const { since } = (this.#backends[index] as BackendState).health;
+    const elapsed = Math.max(0, this.#rampedAt - since) + 1;
+    return since === 0 || elapsed >= slowStart ? 1 : elapsed / slowStart;
+  }
+}
+
+function tierOf({ config }: BackendState): number {
+  return config.backup ? 1 + (config.priority ?? 0) : 0;
+}

@@ -1,0 +1,190 @@
+import type { ServerHttp2Session } from 'node:http2';
+import type { Socket } from 'node:net';
+import { setTimeout } from 'node:timers/promises';
+import { plainAddress, type TrustedProxies } from '../http/addresses.js';
+import type { LocalReply } from './local-reply.js';
+
+/** At shutdown, a connection counts as idle once it has been silent for this long. */
+const SWEEP_MS = 50;
+/** How long closed tunnels get to send what they still hold. */
+const TUNNEL_GRACE_MS = 500;
+/** How often connections are checked for clients that hold them to no purpose. */
+const CHECK_MS = 250;
+/** A client that goes by the announced time must not find the connection just closed. */
+const KEEP_ALIVE_GRACE_MS = 500;
+/** At shutdown, how long an HTTP/2 client with no stream left gets to close its side. */
+const GOODBYE_MS = 1000;
+
+/** A request being served, which must hear what happens to its connection. */
+export interface OpenRequest {
+  onClientGone(): void;
+  /** The client sent something that is not HTTP. */
+  onClientError(refusal: LocalReply): void;
+  /** Called now and then while its HTTP/2 stream is open, to time a client that does not read the last bytes. */
+  checkUnsent(): void;
+}
+
+/** One client connection: what is worked out once for all its requests, and what it is busy with. */
+export class ClientConnection {
+  readonly socket: Socket;
+  readonly address: string;
+  readonly secure: boolean;
+  /** The HTTP/1 request being served. Pipelined ones take turns. */
+  serving: OpenRequest | undefined;
+  /** Pipelined requests that wait for their turn. */
+  queued = 0;
+  tunnelled = false;
+  /** It has had its last answer, so whatever else it sends is ignored. */
+  refused = false;
+  /** How long the end of its last HTTP/1 response may stay unread; 0 for ever. */
+  idleMs = 0;
+  /** Since when it has been idle; undefined before its first request. */
+  quietSince: number | undefined;
+  /** The socket's `bytesRead` at that time. More means that another request has begun. */
+  quietAtBytes = -1;
+  /** The list that `#trusted` was worked out from. A reload brings a new one. */
+  #judgedBy: TrustedProxies | undefined;
+  #trusted = false;
+
+  constructor(socket: Socket, secure: boolean) {
+    this.socket = socket;
+    this.address = plainAddress(socket.remoteAddress ?? '');
+    this.secure = secure;
+  }
+
+  isTrusted(proxies: TrustedProxies): boolean {
+    if (proxies !== this.#judgedBy) {
+      this.#judgedBy = proxies;
+      this.#trusted = proxies.has(this.address);
+    }
+    return this.#trusted;
+  }
+}
+
+export class Http2Connection extends ClientConnection {
+  readonly session: ServerHttp2Session;
+  /** The request of each open stream. */
+  readonly streams: Set<OpenRequest> = new Set();
+  /** When it was first seen with a GOAWAY sent or received and no stream left. */
+  spentAt: number | undefined;
+
+  constructor(socket: Socket, session: ServerHttp2Session) {
+    super(socket, true);
+    this.session = session;
+  }
+}
+
+/** Every open client connection, so that they can be counted and, at shutdown, drained. */
+export class ClientConnections {
+  closing = false;
+  /** The value of the `Keep-Alive` response field. */
+  keepAliveHint = '';
+  #keepAliveMs = 0;
+  /** TCP sockets, also those still in a TLS handshake. */
+  readonly #sockets = new Set<Socket>();
+  readonly #http1 = new Map<object, ClientConnection>();
+  readonly #http2 = new Map<ServerHttp2Session, Http2Connection>();
+  /** One timer checks all connections, which costs less than a timer for each request. */
+  readonly #checker = setInterval(() => this.#check(), CHECK_MS).unref();
+
+  get count(): number {
+    return this.#sockets.size;
+  }
+
+  setKeepAlive(ms: number): void {
+    this.#keepAliveMs = ms;
+    this.keepAliveHint = `timeout=${Math.floor(ms / 1000)}`;
+  }
+
+  addSocket(socket: Socket): void {
+    this.#sockets.add(socket);
+    socket.on('close', () => this.#sockets.delete(socket));
+  }
+
+  addHttp1(socket: Socket, secure: boolean): ClientConnection {
+    const client = new ClientConnection(socket, secure);
+    this.#http1.set(socket, client);
+    // One listener for the connection costs less than one for each request.
+    socket.on('close', () => {
+      this.#http1.delete(socket);
+      client.serving?.onClientGone();
+    });
+    return client;
+  }
+
+  addHttp2(socket: Socket, session: ServerHttp2Session): void {
+    this.#http2.set(session, new Http2Connection(socket, session));
+    socket.on('close', () => this.#http2.delete(session));
+    if (this.closing) session.close();
+  }
+
+  ofSocket(socket: Socket): ClientConnection | undefined {
+    return this.#http1.get(socket);
+  }
+
+  ofSession(session: object | undefined): Http2Connection | undefined {
+    return this.#http2.get(session as ServerHttp2Session);
+  }
+
+  /**
+   * Lets requests finish until the deadline, then closes tunnels and all else. Node's own
+   * closeIdleConnections() would also cut a response that has ended but is not yet sent.
+   */
+  async drain(timeoutMs: number): Promise<void> {
+    this.closing = true;
+    const deadline = performance.now() + timeoutMs;
+    for (const session of this.#http2.keys()) session.close();
+    const heard = new Map<ClientConnection, number>();
+    while (this.#closeIdle(heard) + this.#http2.size > 0 && performance.now() < deadline)
+      await setTimeout(SWEEP_MS);
+    for (const client of this.#http1.values()) if (client.tunnelled) client.socket.destroySoon();
+    const grace = Math.min(deadline, performance.now() + TUNNEL_GRACE_MS);
+    while (this.#http1.size > 0 && performance.now() < grace) await setTimeout(SWEEP_MS / 5);
+    for (const session of this.#http2.keys()) session.destroy(new Error('shutting down'));
+    for (const socket of this.#sockets) socket.destroy();
+    clearInterval(this.#checker);
+  }
+
+  #check(): void {
+    const now = performance.now();
+    for (const client of this.#http1.values()) if (!client.tunnelled) this.#checkHttp1(client, now);
+    const patience = this.closing ? GOODBYE_MS : Math.max(this.#keepAliveMs, GOODBYE_MS);
+    for (const client of this.#http2.values()) {
+      const { session, streams } = client;
+      for (const request of streams) request.checkUnsent();
+      if (streams.size > 0 || !(session.closed || session.destroyed)) continue;
+      // Node would wait for ever for the peer to close. Closing at once could cut what is still on its way.
+      client.spentAt ??= now;
+      if (now - client.spentAt >= patience) client.socket.destroy();
+    }
+  }
+
+  #checkHttp1(client: ClientConnection, now: number): void {
+    const { socket, quietSince } = client;
+    // Until its first request, the header timeout applies.
+    if (quietSince === undefined) return;
+    const busy = client.serving !== undefined || client.queued > 0;
+    const unsent = socket.writableLength > 0;
+    // Node's server closes a socket that times out.
+    if (!client.serving && unsent && !socket.timeout) socket.setTimeout(client.idleMs);
+    if (!busy && !unsent && socket.timeout && !socket.writableEnded) socket.setTimeout(0);
+    if (busy || unsent || socket.bytesRead !== client.quietAtBytes) {
+      client.quietAtBytes = busy || unsent ? -1 : socket.bytesRead;
+      client.quietSince = now;
+    } else if (now - quietSince >= this.#keepAliveMs + KEEP_ALIVE_GRACE_MS) socket.destroy();
+  }
+
+  /** Returns how many connections, tunnels aside, are still open. */
+  #closeIdle(heard: Map<ClientConnection, number>): number {
+    let open = 0;
+    for (const client of this.#http1.values()) {
+      if (client.tunnelled) continue;
+      open++;
+      const { socket } = client;
+      const silent = heard.get(client) === socket.bytesRead;
+      heard.set(client, socket.bytesRead);
+      if (silent && !client.serving && client.queued === 0) socket.destroySoon();
+    }
+    return open;
+  }
+}

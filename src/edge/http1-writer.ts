@@ -1,0 +1,162 @@
+import { type IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { pairsOf, serializeHead } from '../http/fields.js';
+import { Batch } from '../scheduling/batch.js';
+import { LINGER_MS, PLAIN_TEXT } from './local-reply.js';
+import type { ResponseWriter } from './response.js';
+import type { ResponseHead } from './response-headers.js';
+
+/** Up to this size, copying a body next to its head costs less than a second buffer in the write. */
+const JOIN_BYTES = 8 * 1024;
+
+// Node sends what was written on the next tick. Ending only after that saves an empty second buffer.
+const written = new Batch<ServerResponse>((response) => response.end(), queueMicrotask);
+
+export class Http1Writer implements ResponseWriter {
+  readonly #response: ServerResponse;
+  /** HTTP/1.0 knows neither chunks nor interim responses. */
+  readonly #legacy: boolean;
+  readonly #keepAliveHint: string;
+
+  constructor(response: ServerResponse, keepAliveHint: string) {
+    this.#keepAliveHint = keepAliveHint;
+    this.#response = response;
+    this.#legacy = response.req.httpVersionMajor !== 1 || response.req.httpVersionMinor === 0;
+    if (this.#legacy) response.useChunkedEncodingByDefault = false;
+  }
+
+  interim(status: number, reason: string, fields: readonly string[]): void {
+    const { socket } = this.#response;
+    if (this.#legacy || !socket?.writable || socket.writableNeedDrain) return;
+    if (status === 100) this.#response.writeContinue();
+    else socket.write(serializeHead(status, reason, fields), 'latin1');
+  }
+
+  head(status: number, reason: string, { fields, length, trailer }: ResponseHead, last: boolean): void {
+    const response = this.#response;
+    if (last) response.shouldKeepAlive = false;
+    if (response.shouldKeepAlive && (!this.#legacy || length !== undefined))
+      fields.push('Keep-Alive', this.#keepAliveHint);
+    // The length goes last: Node re-encodes a Content-Disposition that follows it.
+    if (length !== undefined) fields.push('Content-Length', length);
+    else if (trailer && !this.#legacy && status !== 204 && status !== 304 && response.req.method !== 'HEAD') {
+      fields.push('Trailer', trailer);
+    }
+    this.#writeHead(status, reason, fields);
+  }
+
+  /** Once a plugin has set a header on the raw response, Node's writeHead keeps only the last of repeated fields. */
+  #writeHead(status: number, reason: string | undefined, fields: string[]): void {
+    const response = this.#response;
+    if (response.getHeaderNames().length === 0) {
+      response.writeHead(status, reason, fields);
+      return;
+    }
+    for (const name of response.getHeaderNames()) response.removeHeader(name);
+    for (const [name, value] of pairsOf(fields)) response.appendHeader(name, value);
+    response.writeHead(status, reason);
+  }
+
+  // Not flushHeaders(), which would send Latin-1 bytes as UTF-8.
+  flush(): void {
+    this.#response.write('', 'latin1');
+  }
+
+  write(chunk: Buffer): boolean {
+    return this.#response.write(chunk);
+  }
+
+  limitIdle(idleMs: number): void {
+    const { socket } = this.#response;
+    // Node's server closes a socket that times out.
+    if (socket && socket.timeout !== idleMs) socket.setTimeout(idleMs);
+  }
+
+  onceDrained(resume: () => void): void {
+    this.#response.once('drain', resume);
+  }
+
+  end(chunk: Buffer | undefined, trailers: readonly string[] | undefined, last: boolean): void {
+    const response = this.#response;
+    const { socket } = response;
+    if (last) response.once('finish', () => socket?.destroySoon());
+    if (chunk && chunk.length <= JOIN_BYTES) response.write(chunk.toString('latin1'), 'latin1');
+    else if (chunk) response.write(chunk);
+    try {
+      if (trailers) response.addTrailers(pairsOf(trailers));
+    } catch {
+      this.cut();
+      return;
+    }
+    if (chunk && !response.chunkedEncoding) written.add(response);
+    else response.end();
+  }
+
+  cut(): void {
+    const { socket } = this.#response;
+    if (!socket) return;
+    if (this.#legacy && !('encrypted' in socket)) {
+      // To an HTTP/1.0 client a plain close is the end of the body.
+      socket.resetAndDestroy();
+      return;
+    }
+    // What did arrive is still delivered. The missing length or last chunk shows the break.
+    this.flush();
+    socket.destroySoon();
+    socket.setTimeout(LINGER_MS, () => socket.destroy());
+  }
+
+  refuse(status: number, fields: string[], text: string, last: boolean): void {
+    const response = this.#response;
+    const { req: request } = response;
+    const unread = !request.complete && hasBody(request.headers);
+    if (last || unread) response.shouldKeepAlive = false;
+    this.#writeHead(status, STATUS_CODES[status], [
+      ...PLAIN_TEXT,
+      ...fields,
+      'Content-Length',
+      `${text.length}`,
+    ]);
+    if (!unread) {
+      response.end(text, 'latin1');
+      return;
+    }
+    response.write(text, 'latin1');
+    const end = (): void => {
+      clearTimeout(timer);
+      response.end();
+    };
+    const timer = setTimeout(end, LINGER_MS).unref();
+    request.once('end', end).resume();
+  }
+
+  switchProtocols(fields: readonly string[]): Duplex {
+    const socket = this.#response.socket as Socket;
+    this.#response.detachSocket(socket);
+    socket.write(serializeHead(101, 'Switching Protocols', fields), 'latin1');
+    // This is the end of the response for whoever listens, such as a plugin's onResponse hook.
+    this.#response.statusCode = 101;
+    this.#response.emit('finish');
+    return socket;
+  }
+}
+
+function hasBody(headers: ServerResponse['req']['headers']): boolean {
+  return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+}
+
+/** Node hands an upgrade over as a bare socket. A backend that declines still needs an ordinary response. */
+export function responseOn(request: IncomingMessage, socket: Socket): ServerResponse {
+  const response = new ServerResponse(request);
+  response.shouldKeepAlive = false;
+  response.assignSocket(socket);
+  // After a switch of protocols, the response no longer has the socket.
+  response.on('finish', () => response.socket?.destroySoon());
+  const onDrain = (): void => void response.emit('drain');
+  // A client that hangs up during the handshake has left. In a tunnel it has only said all.
+  const onEnd = (): void => void (response.socket && socket.destroy());
+  socket.on('drain', onDrain).on('end', onEnd);
+  socket.on('timeout', () => socket.destroy());
+  return response;
+}

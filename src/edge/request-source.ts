@@ -1,0 +1,145 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import type { Socket } from 'node:net';
+import type { ClientConnection, ClientConnections } from './connections.js';
+import { Http1Writer, responseOn } from './http1-writer.js';
+import { Http2Writer } from './http2-writer.js';
+import type { LocalReply } from './local-reply.js';
+import { answerAndClose, NO_CONNECT, replyToClientError } from './local-reply.js';
+import type { Incoming, ProxiedRequest } from './request.js';
+import { tunnelProtocol } from './request-head.js';
+
+const MAX_PIPELINED = 1024;
+
+export interface RequestEvents {
+  /** Returns the request, not yet started. */
+  onRequest(incoming: Incoming): ProxiedRequest;
+  /** A connection was refused before it had a request. */
+  onRefused(reply: LocalReply): void;
+}
+
+/** Turns what Node's servers have parsed, or failed to parse, into requests, and ties each to its connection. */
+export class RequestSource {
+  readonly #connections: ClientConnections;
+  readonly #events: RequestEvents;
+
+  constructor(connections: ClientConnections, events: RequestEvents) {
+    this.#connections = connections;
+    this.#events = events;
+  }
+
+  attach(server: Server): void {
+    server.on('request', (raw, response) => this.#onRequest(raw, response, false));
+    server.on('checkContinue', (raw, response) => this.#onRequest(raw, response, true));
+    // Node would answer 417 itself, and nothing would count or log it.
+    server.on('checkExpectation', (raw, response) => this.#onRequest(raw, response, false));
+    server.on('upgrade', (raw, socket, head) => this.#onUpgrade(raw, socket as Socket, head));
+    server.on('connect', (_raw, way) => this.#onConnect(way as Socket));
+    server.on('clientError', (error, socket) => this.#onClientError(error, socket as Socket));
+  }
+
+  refuse(connection: ClientConnection, reply: LocalReply): void {
+    connection.refused = true;
+    answerAndClose(connection.socket, reply);
+    this.#events.onRefused(reply);
+  }
+
+  #onRequest(raw: Incoming['raw'], response: Incoming['rawResponse'], expectsContinue: boolean): void {
+    if (raw.httpVersionMajor === 2 && 'stream' in response)
+      this.#onHttp2(raw as Http2ServerRequest, response, expectsContinue);
+    else this.#onHttp1(raw as IncomingMessage, response as ServerResponse, expectsContinue);
+  }
+
+  #onHttp1(raw: IncomingMessage, rawResponse: ServerResponse, expectsContinue: boolean): void {
+    const connection = this.#connections.ofSocket(raw.socket);
+    if (!connection || connection.refused) return;
+    const writer = new Http1Writer(rawResponse, this.#connections.keepAliveHint);
+    const incoming = { raw, rawResponse, writer, connection, expectsContinue, upgrade: undefined };
+    if (rawResponse.socket) {
+      this.#serve(incoming);
+    } else if (++connection.queued > MAX_PIPELINED) {
+      connection.socket.destroy();
+    } else {
+      // A pipelined request waits for the one before it, as it may depend on it (RFC 9112, 9.3.2).
+      rawResponse.once('socket', () => {
+        process.nextTick(() => {
+          connection.queued--;
+          if (!connection.socket.destroyed) this.#serve(incoming);
+        });
+      });
+    }
+  }
+
+  #onHttp2(raw: Http2ServerRequest, rawResponse: Http2ServerResponse, expectsContinue: boolean): void {
+    const { stream } = rawResponse;
+    const connection = this.#connections.ofSession(stream.session);
+    if (!connection) return;
+    const writer = new Http2Writer(rawResponse);
+    const request = this.#events.onRequest({
+      raw,
+      rawResponse,
+      writer,
+      connection,
+      expectsContinue,
+      upgrade: undefined,
+    });
+    connection.streams.add(request);
+    // Ahead of Node's own listener, which would end a broken upload as if it were whole.
+    stream.prependOnceListener('close', () => {
+      connection.streams.delete(request);
+      request.onClientGone();
+    });
+    stream.prependOnceListener('aborted', () => request.onClientGone());
+    request.start();
+  }
+
+  #onUpgrade(raw: IncomingMessage, socket: Socket, head: Buffer): void {
+    socket.on('error', () => socket.destroy());
+    const connection = this.#connections.ofSocket(socket);
+    if (!connection || connection.refused) return;
+    let rawResponse: ServerResponse;
+    try {
+      rawResponse = responseOn(raw, socket);
+    } catch {
+      // It was pipelined behind a response that still holds the socket.
+      socket.destroy();
+      return;
+    }
+    if (head.length > 0) socket.unshift(head);
+    const writer = new Http1Writer(rawResponse, '');
+    this.#serve({
+      raw,
+      rawResponse,
+      writer,
+      connection,
+      expectsContinue: false,
+      upgrade: tunnelProtocol(raw),
+    });
+  }
+
+  /** The HTTP/1 server gives the socket, and the HTTP/2 server a response. */
+  #onConnect(way: Socket | Http2ServerResponse): void {
+    if ('stream' in way) new Http2Writer(way).refuse(405, [], `${NO_CONNECT.message}\n`);
+    else answerAndClose(way, NO_CONNECT);
+    this.#events.onRefused(NO_CONNECT);
+  }
+
+  #onClientError(error: Error, socket: Socket): void {
+    const connection = this.#connections.ofSocket(socket);
+    if (connection?.refused && !socket.errored) return;
+    const reply = replyToClientError(error);
+    if (!connection || !reply || !socket.writable) socket.destroy();
+    else if (connection.serving) connection.serving.onClientError(reply);
+    else this.refuse(connection, reply);
+  }
+
+  #serve(incoming: Incoming): void {
+    const request = this.#events.onRequest(incoming);
+    const { connection } = incoming;
+    connection.serving = request;
+    connection.quietSince ??= 0;
+    // A timeout may be left over from a response that was read slowly.
+    if (connection.socket.timeout) connection.socket.setTimeout(0);
+    request.start();
+  }
+}

@@ -1,0 +1,323 @@
+// The life of a request, top to bottom. The numbered methods are its steps.
+
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { BalancerError, codeOf, isAtLimit } from '../balancer/errors.js';
+import { withPin } from '../balancer/pin-cookie.js';
+import type { Reason } from '../balancer/select.js';
+import type { StatusCounts } from '../balancer/stats.js';
+import { countLatency, countStatus } from '../balancer/stats.js';
+import type { Config } from '../config/resolved.js';
+import type { TrustedProxies } from '../http/addresses.js';
+import { pathOf, stripPrefix } from '../http/target.js';
+import { Batch } from '../scheduling/batch.js';
+import { isCallersFault } from '../upstream/failures.js';
+import type { RequestOptions, UpstreamHandler, UpstreamRequest } from '../upstream/upstream-request.js';
+import type { App, AppRequest } from './app.js';
+import type { ClientConnection, ClientConnections, OpenRequest } from './connections.js';
+import type { LocalReply } from './local-reply.js';
+import { LAST_HOP, NO_ROUTE, UNSENDABLE } from './local-reply.js';
+import type { PluginEdits } from './plugins.js';
+import { RequestHead, UNKNOWN_LENGTH } from './request-head.js';
+import type { ForwardedHeaders } from './request-headers.js';
+import type { ResponseWriter } from './response.js';
+import { ResponseBody } from './response.js';
+import type { ResponseHead } from './response-headers.js';
+import type { Route, Router } from './routes.js';
+import { tunnel } from './tunnel.js';
+
+/** One line of the access log. It has no client address, query or header, as any of them can be the key. */
+export interface AccessEntry {
+  readonly method: string;
+  /** Empty when the pool takes its key from the path. */
+  readonly path: string;
+  readonly status: number;
+  readonly ms: number;
+  readonly pool: string;
+  /** Empty when no backend was chosen, and so is `reason`. */
+  readonly upstream: string;
+  readonly reason: Reason | '';
+  readonly attempts: number;
+  /** Of the response body. */
+  readonly bytes: number;
+  readonly requestId: string;
+  /** A code, or empty. */
+  readonly error: string;
+}
+
+/** All that a request needs of the edge. A reload swaps it whole, and a request keeps the one that it began with. */
+export interface EdgeSnapshot {
+  readonly router: Router<Route>;
+  readonly proxies: TrustedProxies;
+  readonly limits: Config['limits'];
+  readonly app: App;
+  readonly connections: ClientConnections;
+  /** Counts the requests that have no pool. */
+  readonly unrouted: StatusCounts;
+  /** Undefined when the access log is off. */
+  readonly access: ((entry: AccessEntry) => void) | undefined;
+}
+
+/** A request as the listener hands it over. */
+export interface Incoming {
+  readonly raw: IncomingMessage | Http2ServerRequest;
+  readonly rawResponse: ServerResponse | Http2ServerResponse;
+  readonly writer: ResponseWriter;
+  readonly connection: ClientConnection;
+  readonly expectsContinue: boolean;
+  /** The protocol to tunnel, if the backend agrees. */
+  readonly upgrade: string | undefined;
+}
+
+const CLIENT_LEFT = Object.assign(new Error('the client left'), { code: 'RINGWAY_CLIENT_LEFT' });
+/** nginx's status for a client that left before the response. It is counted, never sent. */
+const CLIENT_LEFT_STATUS = 499;
+
+const ready = new Batch<ProxiedRequest>((request) => request.forward());
+
+/** Carries one request to its pool and the response back, and counts it once however it ends. */
+export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest {
+  readonly incoming: Incoming;
+  readonly head: RequestHead;
+  readonly #edge: EdgeSnapshot;
+  readonly #route: Route | undefined;
+  readonly #startedAt: number = performance.now();
+  #edits: PluginEdits | undefined;
+  #requestId = '';
+  #upstream: UpstreamRequest | undefined;
+  /** Both are set once the response's head has gone to the client. */
+  #status = 0;
+  #body: ResponseBody | undefined;
+  #finished = false;
+
+  /** 1. Check the head, and find the route. */
+  constructor(edge: EdgeSnapshot, incoming: Incoming) {
+    this.#edge = edge;
+    this.incoming = incoming;
+    const head = new RequestHead(incoming.raw, edge.limits.headerSize);
+    this.head = head;
+    this.#route = head.refusal ? undefined : edge.router.match(head.host ?? '', head.target);
+  }
+
+  /** 2. Pass through Fastify, which calls `proceed` unless a plugin answers. */
+  start(): void {
+    if (this.head.refusal) this.proceed(undefined);
+    else this.#edge.app.handle(this);
+  }
+
+  /** 3. Wait for the end of this turn of the event loop. By then Node has parsed a body that came with the head. */
+  proceed(edits: PluginEdits | undefined): void {
+    this.#edits = edits;
+    ready.add(this);
+  }
+
+  /** 4. Apply the header rules and the limits, and hand the request to its pool, which selects a backend and sends. */
+  forward(): void {
+    if (this.#finished) return;
+    const { head } = this;
+    const route = this.#route;
+    if (!route) {
+      this.#fail(head.refusal ?? NO_ROUTE);
+      return;
+    }
+    const { limits, proxies } = this.#edge;
+    const { connection, writer, expectsContinue } = this.incoming;
+    const forwarded = route.requestRules.apply(head, connection, connection.isTrusted(proxies));
+    this.#requestId = forwarded.requestId;
+    if (forwarded.lastHop) this.#fail(LAST_HOP);
+    else if (limits.bodySize > 0 && head.bodyLength > limits.bodySize) {
+      this.#fail(new BalancerError('RINGWAY_BODY_TOO_LARGE'));
+    } else {
+      if (expectsContinue) writer.interim(100, 'Continue', []);
+      this.#upstream = route.pool.request(this.#toUpstream(route, forwarded), this);
+      this.#upstream.start();
+    }
+  }
+
+  #toUpstream(
+    { config, requestRules }: Route,
+    { fields, forwardedFor, https }: ForwardedHeaders,
+  ): RequestOptions {
+    const { head } = this;
+    const { raw, connection, upgrade } = this.incoming;
+    const { limits, proxies } = this.#edge;
+    const edits = this.#edits;
+    const hasTrailers = head.announcesTrailers && head.bodyLength === UNKNOWN_LENGTH;
+    return {
+      method: head.method,
+      target: head.target,
+      headers: edits ? edits.onRequest(head.headers) : head.headers,
+      clientIp: forwardedFor ? proxies.behind(connection.address, forwardedFor) : connection.address,
+      https,
+      fromTrustedProxy: connection.isTrusted(proxies),
+      key: edits?.key,
+      path: config.stripPrefix ? stripPrefix(head.target, config.path) : head.target,
+      fields: edits ? edits.onRequest(fields) : fields,
+      host: requestRules.fixedHost ?? (config.headers.host === 'client' ? head.host : undefined),
+      body: head.bodyLength === 0 ? null : bodyOf(raw, head.bodyLength),
+      bodyLimits: limits,
+      headFirst: true,
+      trailers: hasTrailers ? () => requestRules.trailers(raw.rawTrailers) : undefined,
+      upgrade,
+      timeouts: config.timeouts,
+    };
+  }
+
+  /** 5. Relay the response's head. Interim responses come here first. */
+  onHeaders(status: number, fields: string[], resume: () => void, reason: string, pin?: string[]): boolean {
+    const { writer } = this.incoming;
+    const head = (this.#route as Route).responseRules.filter(fields);
+    try {
+      if (head.coded || status < 100 || status === 101) throw new Error('the response cannot be passed on');
+      if (status < 200) {
+        writer.interim(status, reason, head.fields);
+        return true;
+      }
+      this.#completeHead(status, head, pin);
+      writer.head(status, reason, head, this.#isLast());
+    } catch (error) {
+      this.#upstream?.abort(new BalancerError('RINGWAY_BAD_RESPONSE', error as Error));
+      return false;
+    }
+    this.#status = status;
+    this.#body = new ResponseBody(writer, head.length, this.#idleMs(), resume);
+    return true;
+  }
+
+  /** The pin comes last, so that no rule or plugin can undo it. */
+  #completeHead(status: number, head: ResponseHead, pin: string[] | undefined): void {
+    this.#route?.responseRules.complete(head, this.#upstream?.selection?.backend.id);
+    if (this.#edits) head.fields = this.#edits.onResponse(head.fields);
+    if (pin !== undefined) head.fields = withPin(status, head.fields, pin);
+  }
+
+  /** 6. Stream its body. */
+  onData(chunk: Buffer): boolean {
+    return (this.#body as ResponseBody).write(chunk);
+  }
+
+  onComplete(trailers: string[]): void {
+    const kept = trailers.length > 0 ? this.#route?.responseRules.filter(trailers).fields : undefined;
+    this.#body?.end(kept, () => {
+      this.finish(this.#status, '');
+      return this.incoming.connection.refused;
+    });
+  }
+
+  /** Or, in place of 5 and 6: the backend has switched protocols, and the two connections are joined. */
+  onUpgrade(status: number, fields: string[], backend: Duplex, pin?: string[]): void {
+    const { writer, connection } = this.incoming;
+    const head = (this.#route as Route).responseRules.filter(fields);
+    this.#completeHead(status, head, pin);
+    connection.tunnelled = true;
+    this.finish(status, '');
+    const client = writer.switchProtocols?.([
+      'Upgrade',
+      head.upgrade ?? '',
+      'Connection',
+      'Upgrade',
+      ...head.fields,
+    ]);
+    tunnel(client as Socket, backend as Socket, this.#idleMs());
+  }
+
+  /** 7. Count and log it. Every path ends here, and only the first call counts. */
+  finish(status: number, error: string): void {
+    if (this.#finished) return;
+    this.#finished = true;
+    const { connection } = this.incoming;
+    if (connection.serving === this) connection.serving = undefined;
+    connection.idleMs = this.#idleMs();
+    const ms = performance.now() - this.#startedAt;
+    const route = this.#route;
+    const counters = route?.pool.balancer.counters;
+    const selection = this.#upstream?.selection;
+    countStatus(selection?.backend.stats.responses ?? counters?.responses ?? this.#edge.unrouted, status);
+    if (counters) countLatency(counters, ms / 1000);
+    this.#edge.access?.({
+      method: this.head.method,
+      path: route?.logsPath ? pathOf(this.head.target) : '',
+      status,
+      ms,
+      pool: route?.config.name ?? '',
+      upstream: selection?.backend.id ?? '',
+      reason: selection?.reason ?? '',
+      attempts: this.#upstream?.attempts ?? 0,
+      bytes: this.#body?.bytes ?? 0,
+      requestId: route?.logsRequestId ? this.#requestId : '',
+      error,
+    });
+  }
+
+  // What can go wrong on the way, on the backend's side and then on the client's.
+
+  onError(error: Error): void {
+    if (error instanceof BalancerError) this.#fail(error);
+    else if (isCallersFault(error)) this.#fail(UNSENDABLE);
+    else if (!this.#finished) {
+      // The upload broke, which only the client's side can cause.
+      this.finish(this.#status || CLIENT_LEFT_STATUS, codeOf(error) || CLIENT_LEFT.code);
+      this.#body?.stop();
+      this.incoming.writer.cut();
+    }
+  }
+
+  onClientGone(): void {
+    if (this.#finished) return;
+    this.finish(this.#status || CLIENT_LEFT_STATUS, CLIENT_LEFT.code);
+    this.#body?.stop();
+    this.#upstream?.abort(CLIENT_LEFT);
+  }
+
+  onClientError(reply: LocalReply): void {
+    const { connection, raw } = this.incoming;
+    connection.refused = true;
+    // What follows a whole request does not spoil it; its response is just the connection's last.
+    if (raw.complete) return;
+    this.#fail(reply);
+    this.#upstream?.abort(CLIENT_LEFT);
+  }
+
+  checkUnsent(): void {
+    if (this.#finished) this.incoming.writer.limitIdle(this.#idleMs());
+  }
+
+  /** Answers with Ringway's own reply or, if a response has begun, breaks that off. */
+  #fail({ statusCode, code, message }: LocalReply): void {
+    if (this.#finished) return;
+    const { connection, writer, rawResponse } = this.incoming;
+    if (this.#body || rawResponse.headersSent) {
+      this.finish(this.#status || rawResponse.statusCode, code);
+      (this.#body ?? writer).cut();
+      return;
+    }
+    const fields = isAtLimit(code) ? ['Retry-After', '1'] : [];
+    for (const cookie of this.#upstream?.unpin ?? []) fields.push('Set-Cookie', cookie);
+    const idField = this.#route?.config.headers.requestId;
+    if (idField && this.#requestId) fields.push(idField, this.#requestId);
+    // After a request that may be framed otherwise than it seems, nothing more is read.
+    if (this.head.refusal && connection.serving === this) connection.refused = true;
+    this.finish(statusCode, code);
+    writer.refuse(statusCode, this.#edits?.onResponse(fields) ?? fields, `${message}\n`, this.#isLast());
+  }
+
+  /** Whether the connection closes after this response. */
+  #isLast(): boolean {
+    const { connection } = this.incoming;
+    return connection.refused || (this.#edge.connections.closing && connection.queued === 0);
+  }
+
+  #idleMs(): number {
+    return this.#route?.config.timeouts.idle ?? this.#edge.limits.keepAlive;
+  }
+}
+
+/** A body that came with its head needs no stream, and goes out in one write. */
+function bodyOf(raw: Incoming['raw'], length: number): unknown {
+  if (raw.readableLength !== length) return raw;
+  const body: unknown = raw.read(length);
+  raw.resume();
+  return body;
+}

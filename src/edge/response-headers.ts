@@ -1,0 +1,75 @@
+import type { PoolConfig } from '../config/schema.js';
+import { FieldTable, HOP_BY_HOP, nominate, without } from '../http/fields.js';
+import { toByteString } from '../placement/bytes.js';
+
+type Kind = 'drop' | 'connection' | 'length' | 'coding' | 'trailer' | 'upgrade';
+
+/** A response's header fields as the client gets them, with the framing held apart. */
+export interface ResponseHead {
+  fields: string[];
+  length: string | undefined;
+  /** The `Trailer` announcement, which only a chunked response may carry. */
+  trailer: string | undefined;
+  upgrade: string | undefined;
+  /** It has a transfer coding other than chunked, which cannot be passed on. */
+  coded: boolean;
+}
+
+/** One pool's rules for response header fields. */
+export class ResponseHeaderRules {
+  readonly #table: FieldTable<Kind>;
+  readonly #set: string[];
+  readonly #upstreamField: string | undefined;
+
+  constructor({ response, upstream }: PoolConfig['headers']) {
+    const dropped = [
+      ...HOP_BY_HOP,
+      ...response.remove,
+      ...Object.keys(response.set),
+      ...(upstream ? [upstream] : []),
+    ];
+    this.#table = new FieldTable<Kind>([
+      ...dropped.map((name): [string, Kind] => [name, 'drop']),
+      ['connection', 'connection'],
+      ['content-length', 'length'],
+      ['transfer-encoding', 'coding'],
+      ['trailer', 'trailer'],
+      ['upgrade', 'upgrade'],
+    ]);
+    this.#set = Object.entries(response.set).flatMap(([name, value]) => [name, toByteString(value)]);
+    this.#upstreamField = upstream;
+  }
+
+  /** Drops what must not be passed on. Alone, it serves for interim responses and trailers. */
+  filter(texts: readonly string[]): ResponseHead {
+    const head: ResponseHead = {
+      fields: [],
+      length: undefined,
+      trailer: undefined,
+      upgrade: undefined,
+      coded: false,
+    };
+    let nominated: Set<string> | undefined;
+    for (let i = 0; i < texts.length; i += 2) {
+      const name = texts[i] as string;
+      const kind = this.#table.kindOf(name);
+      if (kind === 'drop') continue;
+      const value = texts[i + 1] ?? '';
+      if (kind === undefined) head.fields.push(name, value);
+      else if (kind === 'length') head.length = value.trim();
+      else if (kind === 'connection') nominated = nominate(nominated, value);
+      else if (kind === 'coding') head.coded ||= value.trim().toLowerCase() !== 'chunked';
+      else if (kind === 'trailer') head.trailer = head.trailer ? `${head.trailer}, ${value}` : value;
+      else head.upgrade = value;
+    }
+    if (nominated) head.fields = without(head.fields, nominated);
+    return head;
+  }
+
+  /** Adds what Ringway sets on a final response. */
+  complete(head: ResponseHead, upstreamId: string | undefined): void {
+    for (const field of this.#set) head.fields.push(field);
+    if (this.#upstreamField && upstreamId !== undefined)
+      head.fields.push(this.#upstreamField, toByteString(upstreamId));
+  }
+}

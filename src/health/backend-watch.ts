@@ -1,0 +1,88 @@
+import type { Backend, Health } from '../balancer/backend.js';
+import type { Pacer } from '../scheduling/pacer.js';
+import { HealthState, type PassiveHealth, type State } from './health-state.js';
+import type { Prober } from './probe.js';
+import { ProbeLoop } from './probe-loop.js';
+
+/** Drives one backend's health with probes and timers. It outlasts reloads. */
+export class BackendWatch {
+  readonly health = new HealthState();
+  /** Resolves when the backend has left `starting`, or was stopped. */
+  readonly settled: Promise<void>;
+  backend: Backend;
+  since = 0;
+  drainedByAdmin = false;
+
+  readonly #pacer: Pacer;
+  readonly #onFlip: (backend: BackendWatch, from: State) => void;
+  #settle: () => void = () => {};
+  #prober: Prober | undefined;
+  #probedName: string | undefined;
+  #loop: ProbeLoop | undefined;
+  #ejection: NodeJS.Timeout | undefined;
+
+  constructor(backend: Backend, pacer: Pacer, onFlip: (backend: BackendWatch, from: State) => void) {
+    this.backend = backend;
+    this.#pacer = pacer;
+    this.#onFlip = onFlip;
+    this.settled = new Promise((resolve) => {
+      this.#settle = resolve;
+    });
+  }
+
+  snapshot(): Backend & Health {
+    return {
+      ...this.backend,
+      draining: this.drainedByAdmin,
+      healthy: this.health.state === 'up',
+      since: this.since,
+    };
+  }
+
+  /** Starts, replaces or ends the active check. A check that has not changed keeps its rhythm. */
+  checkWith(prober: Prober | undefined): void {
+    if (prober !== undefined && prober === this.#prober && this.backend.name === this.#probedName) return;
+    this.#loop?.stop();
+    this.#prober = prober;
+    this.#probedName = this.backend.name;
+    this.#loop =
+      prober &&
+      new ProbeLoop(prober, this.#pacer, this.backend, (result, ourFault) => {
+        if (ourFault && this.health.state !== 'starting') return;
+        this.#change(() => this.health.probed(result, prober.check));
+      });
+    if (prober === undefined) this.#change(() => this.health.unchecked(Date.now()));
+  }
+
+  eject(options: PassiveHealth): void {
+    this.#change(() => {
+      const ms = this.health.eject(options, Date.now());
+      this.#ejection = setTimeout(() => this.#endEjection(), ms).unref();
+    });
+  }
+
+  pardon(): void {
+    this.#change(() => this.health.pardon(Date.now()));
+  }
+
+  stop(): void {
+    this.#loop?.stop();
+    clearTimeout(this.#ejection);
+    this.#settle();
+  }
+
+  #endEjection(): void {
+    this.health.ejectionServed();
+    if (this.#prober === undefined) this.#change(() => this.health.unchecked(Date.now()));
+  }
+
+  #change(step: () => void): void {
+    const from = this.health.state;
+    step();
+    if (this.health.state === from) return;
+    if (from === 'ejected') clearTimeout(this.#ejection);
+    if (from === 'starting') this.#settle();
+    else if (this.health.state === 'up') this.since = Date.now();
+    this.#onFlip(this, from);
+  }
+}

@@ -1,0 +1,98 @@
+// Every reach into a private part of Node. `checkNode` proves at start-up that each still works.
+import type { ChildProcess } from 'node:child_process';
+import { createServer, IncomingMessage } from 'node:http';
+import { Socket } from 'node:net';
+import { Duplex } from 'node:stream';
+
+type Done = (error?: Error | null) => void;
+
+const prepared = new WeakSet<Socket>();
+
+/**
+ * A backend may refuse an upload and close without reading it. The next write then fails, and Node would
+ * destroy the socket with the answer still unread. This holds such an error back until all is read.
+ */
+export function readBeforeFailing(socket: Socket): void {
+  if (prepared.has(socket)) return;
+  prepared.add(socket);
+  const { _write: write, _writev: writev } = socket;
+  const afterReading =
+    (done: Done): Done =>
+    (error) => {
+      const closed = error && /^(EPIPE|ECONNRESET)$/.test((error as NodeJS.ErrnoException).code ?? '');
+      if (closed && socket.readable) socket.once('end', () => done(error));
+      else done(error);
+    };
+  socket._write = (chunk, encoding, done) => write.call(socket, chunk, encoding, afterReading(done));
+  socket._writev = (chunks, done) => writev?.call(socket, chunks, afterReading(done));
+}
+
+const OFFERED = Symbol('offered');
+
+/**
+ * A class for a server's requests that treats an offer to upgrade as plain HTTP unless `accepts` takes it.
+ * Node 20 has no option for that, and takes every offer out of HTTP, body and all; but it reads `upgrade`.
+ */
+export function withUpgradeFilter(accepts: (request: IncomingMessage) => boolean): typeof IncomingMessage {
+  return class extends IncomingMessage {
+    declare [OFFERED]: boolean;
+
+    get upgrade(): boolean {
+      return this[OFFERED] && accepts(this);
+    }
+
+    set upgrade(offered: boolean | null) {
+      this[OFFERED] = offered === true;
+    }
+  };
+}
+
+/**
+ * node:cluster offers a worker one connection at a time, and keeps it open for ever if the worker dies
+ * before answering. Closing it lets the client try again. Call the returned check once the worker listens.
+ */
+export function closeOfferOnExit(child: ChildProcess): () => void {
+  let offered: { close?(): void } | undefined;
+  let heardCluster = false;
+  const send = child.send;
+  child.send = (...args: unknown[]): boolean => {
+    heardCluster ||= (args[0] as { cmd?: unknown }).cmd === 'NODE_CLUSTER';
+    if (args[1] && typeof args[1] === 'object') offered = args[1];
+    return Reflect.apply(send, child, args);
+  };
+  child.once('exit', () => offered?.close?.());
+  return () => {
+    if (!heardCluster) throw unsupported('node:cluster no longer talks to a worker through its send()');
+  };
+}
+
+/**
+ * Returns a function that makes stdout non-blocking again, as each worker's start and end clears that flag.
+ * Only a pipe, a socket or a terminal has it.
+ */
+export function stdoutUnblocker(stdout: object = process.stdout): () => void {
+  if (!(stdout instanceof Socket)) return () => {};
+  const { _handle: handle } = stdout as { _handle?: { setBlocking?(blocking: boolean): void } };
+  if (!handle?.setBlocking) throw unsupported('stdout has no setBlocking()');
+  return () => handle.setBlocking?.(false);
+}
+
+/** Rejects if this Node is not built as `readBeforeFailing` and `withUpgradeFilter` expect. */
+export async function checkNode(): Promise<void> {
+  if (!Object.hasOwn(Socket.prototype, '_write') || !Object.hasOwn(Socket.prototype, '_writev')) {
+    throw unsupported('its sockets no longer write through _write() and _writev()');
+  }
+  const server = createServer({ IncomingMessage: withUpgradeFilter(() => false) });
+  const socket = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
+  const filtered = await new Promise<boolean>((resolve) => {
+    server.on('request', () => resolve(true)).on('upgrade', () => resolve(false));
+    server.emit('connection', socket);
+    socket.push('GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: a\r\n\r\n');
+  });
+  socket.destroy();
+  if (!filtered) throw unsupported('its server no longer asks a request whether it is an upgrade');
+}
+
+function unsupported(why: string): Error {
+  return new Error(`Node ${process.version} does not work with Ringway: ${why}`);
+}

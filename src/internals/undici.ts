@@ -1,0 +1,149 @@
+// Every reach into a private part of undici. package.json fixes its version, and `checkUndici` proves at
+// start-up that the corrections still hold.
+import { Socket } from 'node:net';
+import { Duplex } from 'node:stream';
+import { Client, errors } from 'undici';
+
+/** An interim status that no backend can send, and that the transport drops. */
+export const IGNORED_INTERIM = 100.5;
+
+const READ_BYTES = 64 * 1024;
+const SHORTEST_COARSE_MS = 2000;
+
+interface Parser {
+  readonly socket: Socket;
+  statusText: string;
+  contentLength: string;
+  onStatus(bytes: Buffer): number;
+  onHeadersComplete(status: number, upgrade: boolean, keepAlive: boolean): number;
+  finish(): Error | null;
+  resume(): void;
+  timeout: { _state?: number; _idleTimeout: number; refresh(): void } | null;
+  timeoutValue: number | null;
+  timeoutType: number | null;
+  setTimeout(delay: number, type: number): void;
+}
+
+/**
+ * undici 7 reads a few kinds of response wrongly for a proxy, and has no option for them. This
+ * corrects the parser of one socket, so other users of undici in the process see no change.
+ */
+export function fixParser(socket: Socket): void {
+  const parser = parserOf(socket);
+  // The socket has closed already.
+  if (!parser) return;
+  parser.onStatus = onStatus;
+  parser.onHeadersComplete = onHeadersComplete;
+  parser.finish = finish;
+  parser.setTimeout = setTimeout;
+  const { resume } = parser;
+  parser.resume = () => {
+    socket.read = readSome;
+    resume();
+  };
+}
+
+function parserOf(socket: object): Parser | undefined {
+  const symbol = Object.getOwnPropertySymbols(socket).find((own) => own.description === 'parser');
+  return symbol && (Reflect.get(socket, symbol) as Parser | undefined);
+}
+
+/**
+ * After a pause undici takes all that the socket holds, parses up to the next pause and puts the rest
+ * back. Emptied, the socket reads on, so its buffer would grow without bound under a slow client.
+ */
+function readSome(this: Socket, size?: number): unknown {
+  return Socket.prototype.read.call(
+    this,
+    size ?? (this.readableLength > READ_BYTES ? READ_BYTES : undefined),
+  );
+}
+
+/**
+ * For speed alone: undici makes three timers for each request (head, body, idle). This keeps one of its
+ * coarse timers and moves it, so an idle connection closes up to half a second later.
+ */
+function setTimeout(this: Parser, delay: number, type: number): void {
+  const { timeout } = this;
+  if (delay >= SHORTEST_COARSE_MS && timeout?._state !== undefined) {
+    timeout._idleTimeout = delay;
+    timeout.refresh();
+    this.timeoutValue = delay;
+    this.timeoutType = type;
+    return;
+  }
+  // Makes undici replace the timer, whichever kind it is.
+  this.timeoutValue = null;
+  (Object.getPrototypeOf(this) as Parser).setTimeout.call(this, delay, type);
+}
+
+/** The reason phrase is bytes, not UTF-8, and can come in pieces. */
+function onStatus(this: Parser, bytes: Buffer): number {
+  const isOk = bytes.length === 2 && bytes[0] === 0x4f && bytes[1] === 0x4b;
+  if (this.statusText.length < 1024) this.statusText += isOk ? 'OK' : bytes.toString('latin1');
+  return 0;
+}
+
+function onHeadersComplete(this: Parser, status: number, upgrade: boolean, keepAlive: boolean): number {
+  // These have no body, whatever length they state (RFC 9112, 6.3).
+  if (status === 304 || status === 204) this.contentLength = '';
+  // A client must accept a 100 that it did not ask for (RFC 9110, 15.2); undici closes the connection.
+  const told = status === 100 ? IGNORED_INTERIM : status;
+  return (Object.getPrototypeOf(this) as Parser).onHeadersComplete.call(this, told, upgrade, keepAlive);
+}
+
+/** A body that ends with its connection is whole only if that closed in good order (RFC 9112, 8). */
+function finish(this: Parser): Error | null {
+  const { socket } = this;
+  if (socket.errored) return socket.errored;
+  // Node 20 reports a reset that came while reading was paused as a plain end. Only a reset loses the peer.
+  if (this.contentLength === '' && socket.remoteAddress === undefined) return new errors.SocketError('reset');
+  return (Object.getPrototypeOf(this) as Parser).finish.call(this);
+}
+
+const PARSER_PARTS = [
+  'onStatus',
+  'onHeadersComplete',
+  'finish',
+  'resume',
+  'setTimeout',
+  'contentLength',
+  'statusText',
+  'timeoutValue',
+  'timeoutType',
+];
+/** undici gets each of its three oddities wrong when left alone. */
+const SAMPLE = 'HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 304 \xe9\r\nContent-Length: 5\r\n\r\n';
+
+/** Passes a sample response through a corrected parser, in memory, and rejects if undici has changed. */
+export async function checkUndici(fix: typeof fixParser = fixParser): Promise<void> {
+  const socket = new Duplex({
+    read() {},
+    write(_request, _encoding, done) {
+      const parser = parserOf(socket);
+      const missing = PARSER_PARTS.find((part) => !parser || !(part in parser));
+      if (missing) return done(new Error(`its parser has no ${missing}`));
+      if (parser?.timeout?._state === undefined) return done(new Error('its timers have no _state'));
+      socket.push(SAMPLE, 'latin1');
+      done();
+    },
+  }) as Socket;
+  // The timer of a request's head is set only after it has been written.
+  socket.cork();
+  const client = new Client('http://check.invalid', {
+    connect: (_options, done) => queueMicrotask(() => done(null, socket)),
+  });
+  client.on('connect', () => {
+    fix(socket);
+    setImmediate(() => socket.uncork());
+  });
+  try {
+    const { statusText, body } = await client.request({ method: 'GET', path: '/' });
+    await body.text();
+    if (statusText !== '\xe9') throw new Error('it garbles a reason phrase');
+  } catch (error) {
+    throw new Error(`this version of undici does not work with Ringway: ${(error as Error).message}`);
+  } finally {
+    await client.destroy();
+  }
+}

@@ -1,0 +1,97 @@
+import { isIP, type Socket } from 'node:net';
+import { createSecureContext } from 'node:tls';
+import { buildConnector } from 'undici';
+import type { Backend, BackendState } from '../balancer/backend.js';
+import type { PoolConfig } from '../config/schema.js';
+import { withoutBrackets } from '../http/addresses.js';
+import type { Dial, Transport } from './transport.js';
+import { UndiciTransport } from './undici-transport.js';
+
+/** The way to one backend. */
+export interface Link {
+  readonly transport: Transport;
+  /** The backend's own `Host` value. */
+  readonly authority: string;
+}
+
+/** A pool's connections to its backends: a transport for each backend, made on first use. */
+export class BackendConnections {
+  readonly #links = new Map<BackendState, Link>();
+  /** Also those of closed transports and of tunnels, so that `destroy` reaches all. */
+  readonly #sockets = new Set<Socket>();
+  #config: PoolConfig | undefined;
+  #connector: buildConnector.connector | undefined;
+
+  /** Keeps the connections that are still right, and lets the others finish. */
+  configure(config: PoolConfig, inPool: (backend: BackendState) => boolean): void {
+    const same = this.#config !== undefined && settingsOf(config) === settingsOf(this.#config);
+    this.#config = config;
+    if (!same) this.#connector = undefined;
+    for (const [backend, { transport, authority }] of this.#links) {
+      if (same && inPool(backend) && authority === authorityOf(backend.config)) continue;
+      transport.close();
+      this.#links.delete(backend);
+    }
+  }
+
+  to(backend: BackendState): Link {
+    let link = this.#links.get(backend);
+    if (!link) {
+      link = this.#open(backend.config);
+      this.#links.set(backend, link);
+    }
+    return link;
+  }
+
+  close(): void {
+    for (const { transport } of this.#links.values()) transport.close();
+  }
+
+  /** Also cuts the requests in flight and the tunnels. */
+  destroy(error: Error): void {
+    this.close();
+    for (const socket of this.#sockets) socket.on('error', () => {}).destroy(error);
+  }
+
+  /** The one place that picks a transport. */
+  #open(backend: Backend): Link {
+    return {
+      transport: new UndiciTransport(backend.url, this.#dialer(backend)),
+      authority: authorityOf(backend),
+    };
+  }
+
+  /** The address comes from the backend, never from a request. */
+  #dialer(backend: Backend): Dial {
+    const config = this.#config as PoolConfig;
+    this.#connector ??= connectorFor(config);
+    const connect = this.#connector;
+    const { hostname, host, protocol, port } = new URL(backend.url);
+    const name = config.upstreamTls.serverName ?? backend.name;
+    const servername = name === undefined || isIP(name) ? undefined : name;
+    const options = { hostname: withoutBrackets(hostname), host, protocol, port, servername };
+    return (connected) => {
+      const socket = connect(options, (...[error]) => connected(error)) as unknown as Socket;
+      this.#sockets.add(socket);
+      return socket.once('close', () => this.#sockets.delete(socket));
+    };
+  }
+}
+
+/** Connections that were opened under other settings than these are not used again. */
+function settingsOf({ upstreamTls, timeouts }: PoolConfig): string {
+  return JSON.stringify([upstreamTls, timeouts.connect]);
+}
+
+function connectorFor({ upstreamTls: { ca, cert, key }, timeouts }: PoolConfig): buildConnector.connector {
+  const trust = ca || cert ? { secureContext: createSecureContext({ ca, cert, key }) } : {};
+  // A resumed TLS session skips the name check, and several backends can share one name.
+  return buildConnector({ ...trust, timeout: timeouts.connect, maxCachedSessions: 0 });
+}
+
+/** The backend's own `Host` value. */
+export function authorityOf(backend: Pick<Backend, 'url' | 'name'>): string {
+  const { host, port } = new URL(backend.url);
+  if (backend.name === undefined) return host;
+  return port ? `${backend.name}:${port}` : backend.name;
+}

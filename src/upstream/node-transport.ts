@@ -1,0 +1,148 @@
+import { type ClientRequest, request as httpRequest, type IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+import { errors } from 'undici';
+import { fieldValue } from '../http/fields.js';
+import { readBeforeFailing } from '../internals/node.js';
+import { RequestBody } from './request-body.js';
+import {
+  type Attempt,
+  type BackendRequest,
+  type Dial,
+  MAX_RESPONSE_HEADER_BYTES,
+  type ResponseHandler,
+  type Transport,
+} from './transport.js';
+
+/**
+ * HTTP/1.1 through node:http, on a new connection for each request. It sends what undici cannot:
+ * `OPTIONS *`, a body with trailers, and a head ahead of its body.
+ */
+export class NodeTransport implements Transport {
+  readonly #dial: Dial;
+
+  constructor(dial: Dial) {
+    this.#dial = dial;
+  }
+
+  send(request: BackendRequest, handler: ResponseHandler): Attempt {
+    return new NodeAttempt(this.#dial, request, handler);
+  }
+
+  /** It keeps no connection. */
+  close(): void {}
+}
+
+class NodeAttempt implements Attempt {
+  connected = false;
+  readonly reused = false;
+  readonly #request: BackendRequest;
+  readonly #handler: ResponseHandler;
+  readonly #socket: Socket;
+  #answered = false;
+  #ended = false;
+
+  constructor(dial: Dial, request: BackendRequest, handler: ResponseHandler) {
+    this.#request = request;
+    this.#handler = handler;
+    this.#socket = dial((error) => {
+      if (error) return this.#fail(error);
+      this.connected = true;
+      if (!this.#ended) this.#orRefuse(() => this.#send());
+    });
+  }
+
+  get sent(): boolean {
+    return this.connected;
+  }
+
+  abort(): void {
+    this.#ended = true;
+    this.#socket.destroy();
+  }
+
+  #send(): void {
+    const { method, path, fields, body, timeouts } = this.#request;
+    const headers = [...fields, 'Connection', 'close'];
+    if (body instanceof RequestBody && fieldValue(fields, 'content-length') === undefined) {
+      headers.push('Transfer-Encoding', 'chunked');
+    }
+    const createConnection = (): Socket => this.#socket;
+    const outgoing = httpRequest({
+      method,
+      path,
+      headers,
+      createConnection,
+      maxHeaderSize: MAX_RESPONSE_HEADER_BYTES,
+    });
+    outgoing.on('error', this.#fail).on('response', (response) => this.#receive(response));
+    outgoing.on('upgrade', () => this.#fail(new errors.SocketError('bad upgrade')));
+    outgoing.on('information', ({ statusCode, rawHeaders, statusMessage }) => {
+      if (statusCode !== 100 && !this.#ended)
+        this.#handler.onHeaders(statusCode, rawHeaders, () => {}, statusMessage);
+    });
+    outgoing.on('finish', () => this.#awaitResponse(timeouts.response));
+    this.#socket.on('timeout', () => this.#fail(new errors.HeadersTimeoutError()));
+    if (body instanceof RequestBody) this.#upload(body.open(), outgoing);
+    else outgoing.end(body ?? undefined);
+  }
+
+  #upload(body: Readable, outgoing: ClientRequest): void {
+    const { trailers, timeouts } = this.#request;
+    readBeforeFailing(this.#socket);
+    // Not flushHeaders(), which would send Latin-1 bytes as UTF-8.
+    outgoing.write('', 'latin1');
+    body.pipe(outgoing, { end: false });
+    // The backend is timed while it keeps the upload waiting, but not while the client does.
+    body.on('pause', () => this.#awaitResponse(timeouts.response));
+    body.on('resume', () => this.#awaitResponse(0));
+    body.on('end', () =>
+      this.#orRefuse(() => {
+        outgoing.addTrailers(trailers?.() ?? []);
+        outgoing.end();
+      }),
+    );
+  }
+
+  #awaitResponse(timeout: number): void {
+    if (!this.#answered) this.#socket.setTimeout(timeout);
+  }
+
+  #receive(response: IncomingMessage): void {
+    const { statusCode = 0, statusMessage = '', rawHeaders } = response;
+    const resume = (): void => {
+      this.#socket.setTimeout(this.#request.timeouts.idle);
+      response.resume();
+    };
+    this.#socket.setTimeout(this.#request.timeouts.idle);
+    this.#answered = true;
+    response.on('error', this.#fail);
+    if (this.#ended) return;
+    this.#handler.onHeaders(statusCode, rawHeaders, resume, statusMessage);
+    response.on('data', (chunk: Buffer) => {
+      if (this.#ended || this.#handler.onData(chunk)) return;
+      this.#socket.setTimeout(0);
+      response.pause();
+    });
+    response.on('end', () => {
+      if (this.#ended) return;
+      this.abort();
+      this.#handler.onComplete(response.rawTrailers);
+    });
+  }
+
+  /** Node throws on a field that it will not send, which is the request's fault and not the backend's. */
+  #orRefuse(write: () => void): void {
+    try {
+      write();
+    } catch (error) {
+      this.#fail(new errors.InvalidArgumentError((error as Error).message));
+    }
+  }
+
+  readonly #fail = (error: Error): void => {
+    if (this.#ended) return;
+    this.abort();
+    this.#handler.onError(error);
+  };
+}

@@ -1,0 +1,142 @@
+import { Readable } from 'node:stream';
+import { BalancerError } from '../balancer/errors.js';
+
+/** An idempotent request whose streamed body is larger than this is not sent twice. */
+const REPLAY_BYTES = 64 * 1024;
+
+export interface BodyLimits {
+  /** Bytes; 0 for none. */
+  readonly bodySize: number;
+  /** How long the sender may stay silent while it is being read; 0 for ever. */
+  readonly bodyTimeout: number;
+}
+
+/**
+ * A streamed body that can outlive a failed attempt. undici destroys the stream it is given, which
+ * would take the client's connection with it, so each attempt gets a stream of its own.
+ */
+export class RequestBody {
+  readonly #source: Readable;
+  readonly #limits: BodyLimits | undefined;
+  readonly #onFailure: (error: Error) => void;
+  /** All that has been read so far; undefined once some of it is gone. */
+  #kept: Buffer[] | undefined = [];
+  readonly #keepBytes: number;
+  #bytes = 0;
+  #attempt: Readable | undefined;
+  /** The attempt has been given what earlier attempts had read. */
+  #caughtUp = false;
+  #listening = false;
+  #ended = false;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    source: Readable,
+    keep: boolean,
+    limits: BodyLimits | undefined,
+    onFailure: (error: Error) => void,
+  ) {
+    this.#source = source;
+    this.#keepBytes = keep ? REPLAY_BYTES : 0;
+    this.#limits = limits;
+    this.#onFailure = onFailure;
+    source.on('error', onFailure);
+  }
+
+  get intact(): boolean {
+    return this.#kept !== undefined;
+  }
+
+  /** Its first byte, or its end, has been read. */
+  get started(): boolean {
+    return this.#bytes > 0 || this.#ended;
+  }
+
+  get ended(): boolean {
+    return this.#ended;
+  }
+
+  /** The body from its first byte. The source is not read before the attempt has a connection. */
+  open(): Readable {
+    this.#pause();
+    this.#caughtUp = false;
+    const attempt: Readable = new Readable({
+      highWaterMark: 64 * 1024,
+      read: () => {
+        if (attempt !== this.#attempt) return;
+        if (!this.#caughtUp) for (const chunk of this.#kept ?? []) attempt.push(chunk);
+        this.#caughtUp = true;
+        if (this.#ended) attempt.push(null);
+        else this.#resume();
+      },
+    });
+    // undici reports the same error to the attempt's handler.
+    attempt.on('error', ignore);
+    this.#attempt = attempt;
+    return attempt;
+  }
+
+  /** Lets go of the source. What is left of a client's upload is discarded, to keep its connection usable. */
+  release(): void {
+    clearTimeout(this.#timer);
+    this.#attempt = undefined;
+    this.#kept = undefined;
+    this.#source.off('data', this.#onData);
+    if (this.#ended) return;
+    if ('httpVersion' in this.#source && 'method' in this.#source && this.#source.method)
+      this.#source.resume();
+    else this.#source.destroy();
+  }
+
+  #resume(): void {
+    if (!this.#listening) this.#listen();
+    this.#source.resume();
+    const timeout = this.#limits?.bodyTimeout;
+    if (!timeout) return;
+    if (this.#timer) this.#timer.refresh();
+    else this.#timer = setTimeout(() => this.#onFailure(new BalancerError('RINGWAY_BODY_TIMEOUT')), timeout);
+  }
+
+  #pause(): void {
+    if (this.#listening) this.#source.pause();
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+  }
+
+  #listen(): void {
+    this.#listening = true;
+    const source = this.#source;
+    const onEnd = (): void => {
+      this.#ended = true;
+      clearTimeout(this.#timer);
+      if (this.#caughtUp) this.#attempt?.push(null);
+    };
+    const onClose = (): void => {
+      if (!this.#ended)
+        this.#onFailure(source.errored ?? new Error('the request body closed before its end'));
+    };
+    if (source.readableEnded) onEnd();
+    else if (source.destroyed) queueMicrotask(onClose);
+    else source.on('data', this.#onData).on('end', onEnd).on('close', onClose);
+  }
+
+  readonly #onData = (data: Uint8Array | string): void => {
+    if (typeof data !== 'string' && !ArrayBuffer.isView(data)) {
+      this.#onFailure(new TypeError('a request body must yield strings or bytes'));
+      return;
+    }
+    const chunk = Buffer.isBuffer(data) ? data : Buffer.from(data);
+    this.#bytes += chunk.length;
+    const limit = this.#limits?.bodySize;
+    if (limit && this.#bytes > limit) {
+      this.#onFailure(new BalancerError('RINGWAY_BODY_TOO_LARGE'));
+      return;
+    }
+    if (this.#bytes > this.#keepBytes) this.#kept = undefined;
+    this.#kept?.push(chunk);
+    if (this.#attempt?.push(chunk)) this.#timer?.refresh();
+    else this.#pause();
+  };
+}
+
+function ignore(): void {}

@@ -1,0 +1,216 @@
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { Client, type Dispatcher } from 'undici';
+import { decodeFields } from '../http/fields.js';
+import { readBeforeFailing } from '../internals/node.js';
+import { fixParser, IGNORED_INTERIM } from '../internals/undici.js';
+import { Batch } from '../scheduling/batch.js';
+import { NodeTransport } from './node-transport.js';
+import { RequestBody } from './request-body.js';
+import {
+  type Attempt,
+  type BackendRequest,
+  type Dial,
+  MAX_RESPONSE_HEADER_BYTES,
+  type ResponseHandler,
+  type Transport,
+} from './transport.js';
+
+/** With undici's coarse timer that is 4 s at most, safely under the 5 s of many backends. */
+const KEEP_ALIVE_MS = 3500;
+/** undici writes a head only with the first byte of its body. This is how long a head waits for that. */
+const HEAD_WAIT_MS = 250;
+
+/** The requests of one turn of the event loop are written one after the other. */
+const corked = new Batch<Socket>((socket) => socket.uncork());
+
+/**
+ * HTTP/1.1 through undici, with one `Client` for each connection. undici's own `Pool` scans all its clients
+ * twice for each request, never drops one, and cannot say whether a socket was reused, which a retry must know.
+ */
+export class UndiciTransport implements Transport {
+  /** For what undici cannot send. */
+  readonly fallback: Transport;
+  readonly #url: string;
+  readonly #dial: Dial;
+  /** A stack: the newest is the least likely to be stale, and the oldest get to time out. */
+  readonly #idle: Connection[] = [];
+  #closed = false;
+
+  constructor(url: string, dial: Dial) {
+    this.#url = url;
+    this.#dial = dial;
+    this.fallback = new NodeTransport(dial);
+  }
+
+  send(request: BackendRequest, handler: ResponseHandler): Attempt {
+    if (request.path === '*' || request.trailers) return this.fallback.send(request, handler);
+    const connection = (request.newConnection ? undefined : this.#idle.pop()) ?? this.#open();
+    connection.idle = false;
+    return new UndiciAttempt(this, connection, request, handler);
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const connection of this.#idle.splice(0)) {
+      connection.idle = false;
+      connection.client.close(ignore);
+    }
+  }
+
+  /** For a connection whose response ended well. One that failed is just dropped, as its socket is gone. */
+  giveBack(connection: Connection): void {
+    connection.used = true;
+    connection.idle = !this.#closed;
+    if (connection.idle) this.#idle.push(connection);
+    else connection.client.close(ignore);
+  }
+
+  #open(): Connection {
+    const client = new Client(this.#url, {
+      maxHeaderSize: MAX_RESPONSE_HEADER_BYTES,
+      keepAliveTimeout: KEEP_ALIVE_MS,
+      connect: (_options, done) => {
+        const socket = this.#dial((error) => (error ? done(error, null) : done(null, socket)));
+        connection.socket = socket;
+        connection.used = false;
+      },
+    });
+    const connection: Connection = { client, socket: undefined, used: false, idle: false };
+    client.on('connect', () => fixParser(connection.socket as Socket));
+    client.on('disconnect', () => {
+      if (connection.idle) this.#idle.splice(this.#idle.indexOf(connection), 1);
+      connection.idle = false;
+    });
+    return connection;
+  }
+}
+
+interface Connection {
+  /** It holds one socket at a time, and carries one request at a time. */
+  readonly client: Client;
+  socket: Socket | undefined;
+  /** The socket has carried a response. */
+  used: boolean;
+  idle: boolean;
+}
+
+/** Its `on...` methods are undici's handler interface, the older one, which gives header bytes as they came. */
+class UndiciAttempt implements Attempt {
+  readonly #transport: UndiciTransport;
+  readonly #connection: Connection;
+  readonly #request: BackendRequest;
+  readonly #handler: ResponseHandler;
+  /** Set once it has a connection. */
+  #abort: ((error: Error) => void) | undefined;
+  #headTimer: NodeJS.Timeout | undefined;
+  /** The attempt that took over because the body was late. */
+  #successor: Attempt | undefined;
+  #ended = false;
+
+  constructor(
+    transport: UndiciTransport,
+    connection: Connection,
+    request: BackendRequest,
+    handler: ResponseHandler,
+  ) {
+    this.#transport = transport;
+    this.#connection = connection;
+    this.#request = request;
+    this.#handler = handler;
+    const { body, timeouts } = request;
+    const options = {
+      method: request.method,
+      path: request.path,
+      headers: request.fields,
+      body: body instanceof RequestBody ? body.open() : body,
+      upgrade: request.upgrade,
+      // Nothing is ever queued behind it, which spares undici a look at its queue.
+      blocking: false,
+      headersTimeout: timeouts.response,
+      bodyTimeout: timeouts.idle,
+      // The dialer sets the real name. Left out, undici would follow Host and reconnect when it changes.
+      servername: 'backend',
+    };
+    connection.client.dispatch(
+      options as Dispatcher.DispatchOptions,
+      this as unknown as Dispatcher.DispatchHandler,
+    );
+  }
+
+  get connected(): boolean {
+    return this.#successor?.connected ?? this.#abort !== undefined;
+  }
+
+  get sent(): boolean {
+    const { body } = this.#request;
+    return this.#successor?.sent ?? (this.connected && !(body instanceof RequestBody && !body.started));
+  }
+
+  get reused(): boolean {
+    return this.#successor?.reused ?? this.#connection.used;
+  }
+
+  abort(error: Error): void {
+    this.#successor?.abort(error);
+    if (!this.#end()) return;
+    if (this.#abort) this.#abort(error);
+    else this.#connection.socket?.destroy(error);
+  }
+
+  onConnect(abort: (error: Error) => void): void {
+    if (this.#ended) {
+      abort(new Error('the attempt was given up'));
+      return;
+    }
+    this.#abort = abort;
+    const socket = this.#connection.socket as Socket;
+    socket.cork();
+    corked.add(socket);
+    const { body, headFirst } = this.#request;
+    if (!(body instanceof RequestBody)) return;
+    readBeforeFailing(socket);
+    if (headFirst && !body.started)
+      this.#headTimer = setTimeout(() => body.started || this.#sendHeadFirst(), HEAD_WAIT_MS);
+  }
+
+  onHeaders(status: number, fields: Buffer[], resume: () => void, reason: string): boolean {
+    if (this.#ended || status === IGNORED_INTERIM) return true;
+    return this.#handler.onHeaders(status, decodeFields(fields), resume, reason);
+  }
+
+  onData(chunk: Buffer): boolean {
+    return this.#ended || this.#handler.onData(chunk);
+  }
+
+  onComplete(trailers: Buffer[]): void {
+    if (!this.#end()) return;
+    this.#transport.giveBack(this.#connection);
+    this.#handler.onComplete(decodeFields(trailers));
+  }
+
+  onUpgrade(status: number, fields: Buffer[], socket: Duplex): void {
+    if (this.#end()) this.#handler.onUpgrade(status, decodeFields(fields), socket);
+    else socket.destroy();
+  }
+
+  onError(error: Error): void {
+    if (this.#end()) this.#handler.onError(error);
+  }
+
+  /** The client may be waiting for the response before it sends its body. Nothing has been written yet. */
+  #sendHeadFirst(): void {
+    this.abort(new Error('the request body is late'));
+    this.#successor = this.#transport.fallback.send(this.#request, this.#handler);
+  }
+
+  /** False if it had ended already. */
+  #end(): boolean {
+    if (this.#ended) return false;
+    if (this.#headTimer) clearTimeout(this.#headTimer);
+    this.#ended = true;
+    return true;
+  }
+}
+
+function ignore(): void {}
