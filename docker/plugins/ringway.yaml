@@ -1,0 +1,2 @@
+# The backends come from RINGWAY_UPSTREAMS.
+plugins: [./auth.js]
