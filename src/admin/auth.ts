@@ -19,7 +19,7 @@ export function guardHost(request: FastifyRequest, bound: string, ownName: strin
   const plain = (name: string): string => name.toLowerCase().replace(/^\[(.*)\]$|\.$/, '$1');
   const name = plain((request.headers.host ?? '').replace(/:\d*$/, ''));
   if (isIP(name) || PRIVATE_NAME.test(name) || name === plain(ownName ?? '')) return;
-  throw new Refusal(403, 'without admin.token the API refuses this Host; use localhost or an IP address');
+  throw new AdminError(403, 'without admin.token the API refuses this Host; use localhost or an IP address');
 }
 
 /** With a token, every request needs it. Without one, anybody may read and nobody may change anything. */

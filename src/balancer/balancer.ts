@@ -1,5 +1,4 @@
 import type { PoolConfig } from '../config/schema.js';
-import { measureShares } from '../placement/shares.js';
 import { buildTiered } from '../placement/tiers.js';
 import { inSlices } from '../scheduling/slices.js';
 import { type Backend, BackendState, type Health } from './backend.js';
@@ -129,7 +128,7 @@ export class Balancer {
   /** Each backend's share of the key space, by id. It is measured once for each placement. */
   async shares(): Promise<Record<string, number>> {
     const { placement } = this.snapshot;
-    this.#shares ??= inSlices(measureShares(placement));
+    this.#shares ??= inSlices(placement.shares());
     const shares = await this.#shares;
     return Object.fromEntries(placement.members.map(({ id }, index) => [id, shares[index] ?? 0]));
   }

@@ -159,6 +159,7 @@ export class ServingBackends {
   }
 }
 
+/** A listed backup shares its tier with the second SRV priority. */
 function tierOf({ config }: BackendState): number {
-  return config.backup ? 1 + (config.priority ?? 0) : 0;
+  return config.backup ? config.priority || 1 : 0;
 }

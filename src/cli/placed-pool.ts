@@ -1,7 +1,7 @@
 import type { Config, PoolConfig } from '../config/schema.js';
 import { resolveUpstreams } from '../discovery/discovery.js';
 import type { Filter, Placement } from '../placement/placement.js';
-import { finish } from '../placement/steps.js';
+import { finish } from '../placement/placement.js';
 import { buildTiered } from '../placement/tiers.js';
 import { UsageError } from './command.js';
 

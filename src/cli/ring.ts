@@ -1,8 +1,7 @@
 import { parseArgs } from 'node:util';
 import { loadConfig } from '../config/load.js';
 import { printable } from '../config/problem.js';
-import { measureShares } from '../placement/shares.js';
-import { finish } from '../placement/steps.js';
+import { finish } from '../placement/placement.js';
 import { type Command, configPath } from './command.js';
 import { choosePool, PlacedPool } from './placed-pool.js';
 import { percent, printJson, printText, table, times } from './print.js';
@@ -47,7 +46,7 @@ interface RouteShares {
 }
 
 function measure({ config, members, placement }: PlacedPool): RouteShares {
-  const shares = finish(measureShares(placement));
+  const shares = finish(placement.shares());
   const claims = members.map((member) => (member.backup ? 0 : member.weight));
   const total = claims.reduce((sum, claim) => sum + claim, 0);
   const upstreams = members.map(({ id, weight, zone, backup, drain }, index) => ({

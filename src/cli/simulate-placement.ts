@@ -1,7 +1,6 @@
 import { createPlacement } from '../placement/create.js';
 import type { Algorithm, Member, Placement, PlacementOptions } from '../placement/placement.js';
-import { measureShares } from '../placement/shares.js';
-import { finish } from '../placement/steps.js';
+import { finish } from '../placement/placement.js';
 
 const ALGORITHMS: readonly Algorithm[] = ['ring', 'ketama', 'slots', 'jump', 'modulo'];
 const VIRTUAL_NODES = [1, 10, 100, 1000];
@@ -40,7 +39,7 @@ function measure(size: number, options: PlacementOptions): PlacementFigures {
     const owners = ownersIn(placement);
     const movedTo = (next: Member[]): number =>
       mean(ownersIn(createPlacement(next, options)).map((owner, n) => Number(owner !== owners[n])));
-    const loads = finish(measureShares(placement)).map((share) => share * size);
+    const loads = finish(placement.shares()).map((share) => share * size);
     return {
       busiest: Math.max(...loads),
       variance: mean(loads.map((load) => (load - 1) ** 2)),

@@ -49,7 +49,7 @@ async function salvageAdmin(file: string): Promise<Config['admin'] | undefined> 
   const { RINGWAY_ADMIN_LISTEN, RINGWAY_ADMIN_TOKEN } = process.env;
   const admin = compileConfig(alone, '.', { RINGWAY_ADMIN_LISTEN, RINGWAY_ADMIN_TOKEN }).result?.admin;
   const token = document.locate(['admin', 'token']);
-  const unset = token.expanded && document.flaws.some(({ offset }) => offset === token.offset);
+  const unset = token.expanded && document.problems.some(({ offset = 0 }) => offset === token.offset);
   return admin && unset ? { listen: admin.listen } : admin;
 }
 

@@ -1,7 +1,7 @@
 import { isIP, isIPv6 } from 'node:net';
 import { domainToASCII } from 'node:url';
 import { hostPort, withoutBrackets } from '../http/addresses.js';
-import { Mistake } from './problem.js';
+import { ConfigError } from './problem.js';
 import type { Address } from './resolved.js';
 
 export const DEFAULT_ADMIN_LISTEN = '127.0.0.1:9901';
@@ -12,27 +12,27 @@ export function parseHostName(text: string): string {
   // URL parsing would quietly read 10.0.1 as 10.0.0.1, and 010.0.0.1 as 8.0.0.1.
   const guessed = isIP(name) !== 0 && name !== text;
   if (guessed || name.length > 253 || !/^[\w-]{1,63}(\.[\w-]{1,63})*\.?$/.test(name)) {
-    throw new Mistake('expected a host name or an IP address');
+    throw new ConfigError('expected a host name or an IP address');
   }
   return name;
 }
 
 function parsePort(text: string, min: number): number {
   if (/^\d+(\.0)?$/.test(text) && Number(text) >= min && Number(text) <= 65_535) return Number(text);
-  throw new Mistake(`the port must be from ${min} to 65535`);
+  throw new ConfigError(`the port must be from ${min} to 65535`);
 }
 
 function splitHost(text: string): { host: string; port: string | undefined } {
   const [, literal, name, port] = /^(?:\[([^\]]*)\]|([^:[\]]*))(?::([^:]*))?$/.exec(text) ?? [];
   if (name !== undefined) return { host: name, port };
   if (literal !== undefined && isIPv6(literal)) return { host: literal.toLowerCase(), port };
-  throw new Mistake('expected host:port, with an IPv6 address in brackets, as in [::1]:3000');
+  throw new ConfigError('expected host:port, with an IPv6 address in brackets, as in [::1]:3000');
 }
 
 export function parseListen(text: string): Address {
   if (/^-?[\d.]+$/.test(text) && !isIP(text)) return { port: parsePort(text, 0) };
   const { host, port } = splitHost(text.replace(/^http:\/\/(.*?)\/?$/i, '$1'));
-  if (port === undefined) throw new Mistake('expected a port or host:port');
+  if (port === undefined) throw new ConfigError('expected a port or host:port');
   if (host === '' || host === '*') return { port: parsePort(port, 0) };
   return { host: isIP(host) ? host : parseHostName(host), port: parsePort(port, 0) };
 }
@@ -41,16 +41,16 @@ export function parseListen(text: string): Address {
 export function parseOrigin(text: string): string {
   const [, scheme = 'http', authority = '', rest = ''] =
     /^(?:([a-z][a-z\d+.-]*):\/\/)?([^/?#]*)(.*)$/is.exec(text) ?? [];
-  if (!/^https?$/i.test(scheme)) throw new Mistake('the URL must start with http:// or https://');
-  if (text.includes('@')) throw new Mistake('the URL must not hold a user name or password');
-  if (/^\d*$|:$/.test(authority)) throw new Mistake('expected a URL such as http://10.0.0.1:3000');
+  if (!/^https?$/i.test(scheme)) throw new ConfigError('the URL must start with http:// or https://');
+  if (text.includes('@')) throw new ConfigError('the URL must not hold a user name or password');
+  if (/^\d*$|:$/.test(authority)) throw new ConfigError('expected a URL such as http://10.0.0.1:3000');
   const { host, port } = splitHost(authority);
   const name = isIPv6(host) ? `[${host}]` : parseHostName(host);
   const origin = `${scheme}://${name}${port === undefined ? '' : `:${parsePort(port, 1)}`}`;
   if (!/^\/*$/.test(rest)) {
-    throw new Mistake('the URL must have no path or query, as each request keeps its own');
+    throw new ConfigError('the URL must have no path or query, as each request keeps its own');
   }
-  if (!URL.canParse(origin)) throw new Mistake('expected a URL such as http://10.0.0.1:3000');
+  if (!URL.canParse(origin)) throw new ConfigError('expected a URL such as http://10.0.0.1:3000');
   return new URL(origin).origin;
 }
 
@@ -58,7 +58,7 @@ export function parseCidr(text: string): string {
   const [, address = '', bits] = /^([^/%]*)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
   const family = isIP(address);
   if (family === 0 || Number(bits ?? 0) > (family === 4 ? 32 : 128)) {
-    throw new Mistake('expected an IP address or a CIDR range such as 10.0.0.0/8');
+    throw new ConfigError('expected an IP address or a CIDR range such as 10.0.0.0/8');
   }
   return text.toLowerCase();
 }
@@ -66,7 +66,7 @@ export function parseCidr(text: string): string {
 export function parseDnsServer(text: string): string {
   if (isIP(text)) return text;
   const { host, port } = splitHost(text);
-  if (!isIP(host)) throw new Mistake('expected an IP address, with or without a port');
+  if (!isIP(host)) throw new ConfigError('expected an IP address, with or without a port');
   if (port === undefined) return host;
   return hostPort(host, parsePort(port, 1));
 }
@@ -76,11 +76,13 @@ export function parseHostPattern(text: string): string {
   if (isIPv6(withoutBrackets(text)) && !text.includes('%')) {
     return new URL(`http://[${withoutBrackets(text)}]`).hostname;
   }
-  if (/[:/]/.test(text)) throw new Mistake('expected a host alone, without scheme, port or path');
+  if (/[:/]/.test(text)) throw new ConfigError('expected a host alone, without scheme, port or path');
   const wildcard = text.startsWith('*.') ? '*.' : '';
   const name = text.slice(wildcard.length);
   if (name.includes('*')) {
-    throw new Mistake('a wildcard must be the first label, as in *.example.com; leave host out to match any');
+    throw new ConfigError(
+      'a wildcard must be the first label, as in *.example.com; leave host out to match any',
+    );
   }
   return wildcard + parseHostName(name).replace(/\.$/, '');
 }

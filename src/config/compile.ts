@@ -6,10 +6,10 @@ import { moduleResolve } from 'import-meta-resolve';
 import { DEFAULT_ADMIN_LISTEN, parseListen } from './addresses.js';
 import { Defaulted } from './environment.js';
 import type { Digests } from './files.js';
-import { Findings } from './findings.js';
 import { PemReader } from './pem.js';
 import { type PoolOptions, poolSchema } from './pool-schema.js';
 import type { Problem } from './problem.js';
+import { ProblemList } from './problem.js';
 import { listOf, resolveConfig, resolvePool } from './resolve.js';
 import type { Address, Config, PluginConfig, PoolConfig } from './resolved.js';
 import { checkConfig, checkPool } from './rules.js';
@@ -27,36 +27,36 @@ export interface Compiled<T> {
 
 /** PEM files and plugins are looked for in `directory`. */
 export function compileConfig(value: unknown, directory: string, env: Environment): Compiled<Config> {
-  const findings = new Findings();
-  const pem = new PemReader(directory, findings);
+  const found = new ProblemList();
+  const pem = new PemReader(directory, found);
   const defaulted = new Defaulted(value, env);
-  const draft = validate(configSchema, defaulted.value, findings);
+  const draft = validate(configSchema, defaulted.value, found);
   const adminListen = (draft?.admin?.listen as Address | undefined) ?? parseListen(DEFAULT_ADMIN_LISTEN);
   if (draft) {
-    const listen = findings.isFaulty(['admin', 'listen']) ? undefined : adminListen;
-    checkConfig({ ...draft, admin: { listen } }, findings);
+    const listen = found.isFaulty(['admin', 'listen']) ? undefined : adminListen;
+    checkConfig({ ...draft, admin: { listen } }, found);
     pem.fill(draft.tls, ['tls']);
     pem.fill(draft.upstreamTls, ['upstreamTls']);
     for (const [index, route] of (draft.routes ?? []).entries()) {
       pem.fill(route?.upstreamTls, ['routes', index, 'upstreamTls']);
     }
   }
-  const plugins = findPlugins(draft?.plugins, directory, findings);
-  const problems = defaulted.blame(findings.problems);
+  const plugins = findPlugins(draft?.plugins, directory, found);
+  const problems = defaulted.blame(found.all);
   const result =
     problems.length === 0 ? resolveConfig(draft as ConfigOptions, adminListen, plugins) : undefined;
   return { result, problems, digests: pem.digests };
 }
 
 export function compilePool(value: unknown, directory: string): Compiled<PoolConfig> {
-  const findings = new Findings();
-  const pem = new PemReader(directory, findings);
-  const draft = validate(poolSchema, value, findings);
+  const found = new ProblemList();
+  const pem = new PemReader(directory, found);
+  const draft = validate(poolSchema, value, found);
   if (draft) {
-    checkPool(draft, findings);
+    checkPool(draft, found);
     pem.fill(draft.upstreamTls, ['upstreamTls']);
   }
-  const { problems } = findings;
+  const problems = found.all;
   const result = problems.length === 0 ? resolvePool(draft as PoolOptions) : undefined;
   return { result, problems, digests: pem.digests };
 }
@@ -65,7 +65,7 @@ export function compilePool(value: unknown, directory: string): Compiled<PoolCon
 function findPlugins(
   given: Draft<ConfigOptions>['plugins'],
   directory: string,
-  findings: Findings,
+  found: ProblemList,
 ): PluginConfig[] {
   return listOf(given).flatMap((name, index) => {
     if (name === undefined) return [];
@@ -79,7 +79,7 @@ function findPlugins(
       }
     }
     const why = isPath ? 'there is no such file' : 'no such package is installed; a path starts with ./';
-    findings.add({ path: Array.isArray(given) ? ['plugins', index] : ['plugins'], message: why, got: name });
+    found.add({ path: Array.isArray(given) ? ['plugins', index] : ['plugins'], message: why, got: name });
     return [];
   });
 }

@@ -1,7 +1,7 @@
 import { isAlias, isMap, isScalar, isSeq, type ParsedNode, type Scalar, type YAMLMap } from 'yaml';
 import { findName, fold } from './names.js';
-import { Mistake, type Path } from './problem.js';
-import { type Flaw, HASH_COMMENTS, IPV6_NEEDS_QUOTES, MAX_DEPTH, parseSyntax, TOO_DEEP } from './syntax.js';
+import { ConfigError, type Path, type Problem } from './problem.js';
+import { HASH_COMMENTS, IPV6_NEEDS_QUOTES, MAX_DEPTH, parseSyntax, TOO_DEEP } from './syntax.js';
 import { isMapping, type Mapping, MERGED } from './validate.js';
 import { type Environment, expand } from './variables.js';
 
@@ -22,7 +22,7 @@ interface Item {
 
 /** A config file as plain data, with anchors, merge keys and variables resolved, that knows its positions. */
 export class ConfigDocument {
-  readonly flaws: Flaw[];
+  readonly problems: Problem[];
   /** Undefined when the file is too broken to check further. */
   readonly root: Item | undefined;
   readonly #env: Environment;
@@ -31,16 +31,16 @@ export class ConfigDocument {
   #offset = 0;
 
   constructor(text: string, env: Environment) {
-    const { root, flaws } = parseSyntax(text);
+    const { root, problems } = parseSyntax(text);
     this.#env = env;
-    this.flaws = flaws;
-    if (flaws.length > 0) return;
+    this.problems = problems;
+    if (problems.length > 0) return;
     try {
       this.root = this.#convert(root, 0, 0);
       this.#refuseBlankToken();
     } catch (error) {
-      if (!(error instanceof Mistake)) throw error;
-      flaws.push({ offset: this.#offset, message: error.message });
+      if (!(error instanceof ConfigError)) throw error;
+      problems.push({ offset: this.#offset, message: error.message });
     }
   }
 
@@ -65,18 +65,18 @@ export class ConfigDocument {
     const token = child(child(this.root, 'admin'), 'token');
     if (!token?.blank) return;
     const message = 'admin.token: is empty; leave it out, or quote a token that starts with #';
-    this.flaws.push({ offset: token.nameOffset ?? token.offset, message });
+    this.problems.push({ offset: token.nameOffset ?? token.offset, message });
   }
 
   #convert(node: ParsedNode | null, near: number, depth: number): Item {
     const offset = node?.range[0] ?? near;
     const before = this.#size;
     this.#offset = offset;
-    if (depth > MAX_DEPTH) throw new Mistake(TOO_DEEP);
+    if (depth > MAX_DEPTH) throw new ConfigError(TOO_DEEP);
     if (isAlias(node)) {
       const anchor = this.#anchors.get(node.source);
       if (!anchor)
-        throw new Mistake('this alias has no anchor before it; a value that starts with * needs quotes');
+        throw new ConfigError('this alias has no anchor before it; a value that starts with * needs quotes');
       this.#count(anchor.size);
       return anchor.item;
     }
@@ -96,7 +96,7 @@ export class ConfigDocument {
   #count(values: number): void {
     this.#size += values;
     if (this.#size > MAX_VALUES) {
-      throw new Mistake(`too many values: the limit is ${MAX_VALUES}, counting each use of an alias`);
+      throw new ConfigError(`too many values: the limit is ${MAX_VALUES}, counting each use of an alias`);
     }
   }
 
@@ -105,7 +105,7 @@ export class ConfigDocument {
     if (node.type === 'PLAIN' && /^(~|null|Null|NULL|)$/.test(text)) {
       // `token: &abc` would otherwise be no token at all.
       if (node.anchor && text === '')
-        this.flaws.push({ offset, message: 'a value that starts with & needs quotes' });
+        this.problems.push({ offset, message: 'a value that starts with & needs quotes' });
       return { value: null, offset, blank: text === '' && !node.anchor };
     }
     // Long values count for more, so that aliases cannot multiply them without bound.
@@ -114,8 +114,8 @@ export class ConfigDocument {
     try {
       return { value: expand(text, this.#env), offset, expanded: true };
     } catch (error) {
-      if (!(error instanceof Mistake)) throw error;
-      this.flaws.push({ offset, message: error.message });
+      if (!(error instanceof ConfigError)) throw error;
+      this.problems.push({ offset, message: error.message });
       return { value: text, offset, expanded: true };
     }
   }
@@ -128,13 +128,13 @@ export class ConfigDocument {
       this.#offset = nameOffset;
       // Both are valid YAML, as names, and would only lead to misleading messages further on.
       if (isScalar(key) && key.type === 'PLAIN' && /^\/[/*]/.test(key.source ?? ''))
-        throw new Mistake(HASH_COMMENTS);
+        throw new ConfigError(HASH_COMMENTS);
       if (isSeq(key) && /^[\da-f]*:[\da-f]*:/i.test(String(key.items[0])))
-        throw new Mistake(IPV6_NEEDS_QUOTES);
+        throw new ConfigError(IPV6_NEEDS_QUOTES);
       const item = this.#convert(value, nameOffset, depth + 1);
       const name = isScalar(key) ? (key.source ?? '') : undefined;
       if (name === undefined) {
-        this.flaws.push({
+        this.problems.push({
           offset: nameOffset,
           message: 'expected a name; if this is a value, put it in quotes',
         });
@@ -142,7 +142,7 @@ export class ConfigDocument {
         sources.push(...(Array.isArray(item.value) ? (item.children?.values() ?? []) : [item]));
       } else if (children.has(name)) {
         const quoted = item.value !== null && /^[\w-]{1,40}$/.test(name) ? `"${name}"` : 'it';
-        this.flaws.push({ offset: nameOffset, message: `duplicate key: ${quoted} is set twice` });
+        this.problems.push({ offset: nameOffset, message: `duplicate key: ${quoted} is set twice` });
       } else {
         children.set(name, { ...item, nameOffset });
       }
@@ -150,7 +150,7 @@ export class ConfigDocument {
     const merged = new Set<string>();
     for (const source of sources) {
       if (!isMapping(source.value)) {
-        this.flaws.push({ offset, message: 'a merge key (<<) takes a mapping or a list of mappings' });
+        this.problems.push({ offset, message: 'a merge key (<<) takes a mapping or a list of mappings' });
         continue;
       }
       for (const [name, item] of source.children as Map<string, Item>) {

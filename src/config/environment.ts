@@ -90,7 +90,7 @@ export function splitList(value: string | string[], separator: RegExp): string[]
 }
 
 /** `path` under the name of the flag or variable that gave it, as in `--upstream[1]`. */
-export function rename(path: Path, origins: Map<string, string>): Path | undefined {
+export function rename(path: Path = [], origins: Map<string, string>): Path | undefined {
   for (let length = 1; length <= path.length; length++) {
     const origin = origins.get(formatPath(path.slice(0, length)));
     if (origin) return [origin, ...path.slice(length).filter((step) => typeof step === 'number')];

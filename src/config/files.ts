@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
-import { Mistake } from './problem.js';
-import type { Flaw } from './syntax.js';
+import type { Problem } from './problem.js';
+import { ConfigError } from './problem.js';
 
 export const MAX_FILE_SIZE = 1 << 20;
 export const TOO_LARGE = 'the file is too large: the limit is 1 MiB';
@@ -22,13 +22,13 @@ export async function readLimited(path: string): Promise<Buffer> {
   const chunks: Buffer[] = [];
   for await (const chunk of createReadStream(path, { end: MAX_FILE_SIZE })) chunks.push(chunk);
   const bytes = Buffer.concat(chunks);
-  if (bytes.length > MAX_FILE_SIZE) throw new Mistake(TOO_LARGE);
+  if (bytes.length > MAX_FILE_SIZE) throw new ConfigError(TOO_LARGE);
   return bytes;
 }
 
 /** The cause alone: Node's own message repeats the path. */
 export function whyUnreadable(error: unknown): string {
-  if (error instanceof Mistake) return error.message;
+  if (error instanceof ConfigError) return error.message;
   const { errno = 0, code = 'unknown error' } = error as NodeJS.ErrnoException;
   return `cannot read the file: ${getSystemErrorMap().get(errno)?.[1] ?? code}`;
 }
@@ -37,7 +37,7 @@ export function whyUnreadable(error: unknown): string {
 export function encodingOf(bytes: Uint8Array): 'utf-8' | 'utf-16be' | 'utf-16le' {
   const [a, b, c, d] = bytes;
   if ((a === 0 && b === 0) || (c === 0 && d === 0)) {
-    throw new Mistake('the file is UTF-32 or not text; save it as UTF-8');
+    throw new ConfigError('the file is UTF-32 or not text; save it as UTF-8');
   }
   if ((a === 0xfe && b === 0xff) || a === 0) return 'utf-16be';
   return (a === 0xff && b === 0xfe) || b === 0 ? 'utf-16le' : 'utf-8';
@@ -59,8 +59,8 @@ const MISPLACED_SPACE = /(?<=^ *|[-:,]|[[\]{}"] *)[\u00A0\u2007\u202F]|[\u00A0\u
  * Text copied from a web page has no-break spaces, which look like spaces and are letters to YAML. In a file
  * that has mistakes, this names them in place of what the parser made of their lines.
  */
-export function blameNoBreakSpaces(text: string, flaws: Flaw[]): Flaw[] {
-  let blamed = flaws;
+export function blameNoBreakSpaces(text: string, problems: Problem[]): Problem[] {
+  let blamed = problems;
   let lines = 0;
   for (const { 0: line, index: start } of text.matchAll(/^.*[\u00A0\u2007\u202F].*/gm)) {
     // Looking behind is slow on a very long line, and nobody reads more messages than this.
@@ -71,7 +71,7 @@ export function blameNoBreakSpaces(text: string, flaws: Flaw[]): Flaw[] {
     );
     const column = bare.search(MISPLACED_SPACE);
     if (column === -1) continue;
-    blamed = blamed.filter(({ offset }) => offset < start || offset > start + line.length);
+    blamed = blamed.filter(({ offset = 0 }) => offset < start || offset > start + line.length);
     blamed.push({
       offset: start + column,
       message: 'a no-break space stands where YAML needs a plain space',

@@ -1,6 +1,6 @@
 import { parseEditableHeader, parseToken } from './http-syntax.js';
 import { findName, oneOf, suggest } from './names.js';
-import { Mistake } from './problem.js';
+import { ConfigError } from './problem.js';
 import { textOf } from './values.js';
 
 /** A header's name is in lower case. */
@@ -21,18 +21,18 @@ export function parseKeySource(value: unknown): KeySource {
   if (type === undefined) {
     const meant = suggest(word, TYPES);
     const hint = meant ? `did you mean "${meant}"?` : `expected ${oneOf(TYPES)}, as in header:x-user-id`;
-    throw new Mistake(`unknown key source; ${hint}`);
+    throw new ConfigError(`unknown key source; ${hint}`);
   }
   if (type === 'path') return argument === '' ? { type } : { type, pattern: parsePattern(argument) };
   if (type === 'uri' || type === 'host' || type === 'ip' || type === 'none') {
-    if (argument !== '') throw new Mistake(`${type} takes no name`);
+    if (argument !== '') throw new ConfigError(`${type} takes no name`);
     return { type };
   }
-  if (argument === '') throw new Mistake(`${type} needs a name, as in ${type}:user`);
+  if (argument === '') throw new ConfigError(`${type} needs a name, as in ${type}:user`);
   if (type === 'query') {
-    if (/[\p{Cc}\p{Cs}&=#]/u.test(argument)) throw new Mistake('a query name must not hold &, = or #');
+    if (/[\p{Cc}\p{Cs}&=#]/u.test(argument)) throw new ConfigError('a query name must not hold &, = or #');
     if (/,\s/.test(argument) || TYPES.some((other) => new RegExp(`,${other}(:|$)`, 'i').test(argument))) {
-      throw new Mistake(NEEDS_LIST);
+      throw new ConfigError(NEEDS_LIST);
     }
     return { type, name: argument };
   }
@@ -42,9 +42,10 @@ export function parseKeySource(value: unknown): KeySource {
 /** Where an application keeps its session id: `cookie:NAME` or `header:NAME`. */
 export function parseSessionSource(value: unknown): SessionSource {
   const type = findName(split(value)[0], ['cookie', 'header'] as const);
-  if (type === undefined) throw new Mistake('expected cookie:NAME or header:NAME');
+  if (type === undefined) throw new ConfigError('expected cookie:NAME or header:NAME');
   const { name } = parseKeySource(value) as SessionSource;
-  if (type === 'header' && /^(set-)?cookie$/.test(name)) throw new Mistake('for a cookie, write cookie:NAME');
+  if (type === 'header' && /^(set-)?cookie$/.test(name))
+    throw new ConfigError('for a cookie, write cookie:NAME');
   return { type, name: type === 'header' ? parseEditableHeader(name) : name };
 }
 
@@ -54,10 +55,10 @@ function split(value: unknown): [string, string] {
     return [word.trim(), textOf(rest.join(':'))];
   }
   const [entry, ...others] = typeof value === 'object' && value !== null ? Object.entries(value) : [];
-  if (others.length > 0) throw new Mistake(NEEDS_LIST);
+  if (others.length > 0) throw new ConfigError(NEEDS_LIST);
   const argument = entry?.[1] ?? '';
   if (!entry || typeof argument !== 'string')
-    throw new Mistake('expected a key source such as header:x-user-id');
+    throw new ConfigError('expected a key source such as header:x-user-id');
   return [entry[0], textOf(argument)];
 }
 
@@ -66,11 +67,11 @@ function parsePattern(pattern: string): string {
     new RegExp(pattern);
   } catch (error) {
     const cause = (error as Error).message.split(': ').at(-1);
-    throw new Mistake(`the path pattern is not a valid regular expression: ${cause?.toLowerCase()}`);
+    throw new ConfigError(`the path pattern is not a valid regular expression: ${cause?.toLowerCase()}`);
   }
   // With an empty alternative the pattern matches anything, and the match counts its groups.
   if (new RegExp(`|${pattern}`).exec('')?.length === 1) {
-    throw new Mistake('the path pattern needs a group that captures the key, as in /tenants/([^/]+)');
+    throw new ConfigError('the path pattern needs a group that captures the key, as in /tenants/([^/]+)');
   }
   return pattern;
 }

@@ -3,9 +3,9 @@ import { LineCounter } from 'yaml';
 import { compileConfig } from './compile.js';
 import { ConfigDocument } from './document.js';
 import { blameNoBreakSpaces, type Digests, decode, whyUnreadable } from './files.js';
+import type { Problem } from './problem.js';
 import { describe } from './problem.js';
 import type { Config } from './resolved.js';
-import type { Flaw } from './syntax.js';
 import type { Environment } from './variables.js';
 
 const MAX_PROBLEMS = 100;
@@ -33,32 +33,36 @@ export function parseFile({ file, bytes, env }: FileInput): ParsedFile {
     return { problems: [`${file}:1:1: ${whyUnreadable(error)}`], digests: new Map() };
   }
   const document = new ConfigDocument(text, env);
-  const flaws = [...document.flaws];
+  const problems = [...document.problems];
   if (document.root?.value === null)
-    flaws.push({ offset: 0, message: 'the file is empty; it needs upstreams' });
+    problems.push({ offset: 0, message: 'the file is empty; it needs upstreams' });
   if (document.root === undefined || document.root.value === null) {
-    return { problems: format(file, text, flaws), digests: new Map() };
+    return { problems: format(file, text, problems), digests: new Map() };
   }
 
-  const { result, problems, digests } = compileConfig(document.root.value, dirname(file), env);
-  const reported = new Set(flaws.map((flaw) => flaw.offset));
-  for (const problem of problems) {
-    const { offset, expanded } = document.locate(problem.path, problem.atName);
+  const { result, problems: inOptions, digests } = compileConfig(document.root.value, dirname(file), env);
+  const reported = new Set(problems.map((problem) => problem.offset));
+  for (const problem of inOptions) {
+    const { offset, expanded } = document.locate(problem.path ?? [], problem.atName);
     // A value whose variable is unset has been reported as that.
     if (expanded && reported.has(offset)) continue;
-    flaws.push({ offset, message: describe(expanded ? { ...problem, got: undefined } : problem) });
+    problems.push({ offset, message: describe(expanded ? { ...problem, got: undefined } : problem) });
   }
-  return { config: flaws.length === 0 ? result : undefined, problems: format(file, text, flaws), digests };
+  return {
+    config: problems.length === 0 ? result : undefined,
+    problems: format(file, text, problems),
+    digests,
+  };
 }
 
-function format(file: string, text: string, flaws: Flaw[]): string[] {
-  if (flaws.length === 0) return [];
+function format(file: string, text: string, problems: Problem[]): string[] {
+  if (problems.length === 0) return [];
   const lines = new LineCounter();
   for (const { index } of text.matchAll(/(?<=^|\n)/g)) lines.addNewLine(index);
-  return blameNoBreakSpaces(text, flaws)
-    .sort((a, b) => a.offset - b.offset)
+  return blameNoBreakSpaces(text, problems)
+    .sort((a, b) => (a.offset ?? 0) - (b.offset ?? 0))
     .slice(0, MAX_PROBLEMS + 1)
-    .map(({ offset, message }, index) => {
+    .map(({ offset = 0, message }, index) => {
       const { line, col } = lines.linePos(offset);
       return `${file}:${line}:${col}: ${index < MAX_PROBLEMS ? message : 'further problems are not shown'}`;
     });

@@ -11,8 +11,8 @@ import {
   TOO_LARGE,
   whyUnreadable,
 } from './files.js';
-import type { Findings } from './findings.js';
-import { Mistake, type Path } from './problem.js';
+import type { ProblemList } from './problem.js';
+import { ConfigError, type Path } from './problem.js';
 
 type PemBlock = { [Name in 'ca' | 'cert' | 'key']?: string | undefined };
 
@@ -20,11 +20,11 @@ type PemBlock = { [Name in 'ca' | 'cert' | 'key']?: string | undefined };
 export class PemReader {
   readonly digests: Digests = new Map();
   readonly #directory: string;
-  readonly #findings: Findings;
+  readonly #found: ProblemList;
 
-  constructor(directory: string, findings: Findings) {
+  constructor(directory: string, found: ProblemList) {
     this.#directory = directory;
-    this.#findings = findings;
+    this.#found = found;
   }
 
   fill(block: PemBlock | undefined, at: Path): void {
@@ -34,13 +34,13 @@ export class PemReader {
     const key = this.#load(block, 'key', at, parseKey);
     if (!certificate || !key) return;
     if (!certificate.checkPrivateKey(key)) {
-      this.#findings.refuse([...at, 'key'], 'the key does not match the first certificate in cert');
+      this.#found.refuse([...at, 'key'], 'the key does not match the first certificate in cert');
       return;
     }
     try {
       createSecureContext({ cert: block.cert, key: block.key });
     } catch (error) {
-      this.#findings.refuse([...at, 'cert'], `TLS cannot use this certificate: ${(error as Error).message}`);
+      this.#found.refuse([...at, 'cert'], `TLS cannot use this certificate: ${(error as Error).message}`);
     }
   }
 
@@ -54,7 +54,7 @@ export class PemReader {
     } catch (error) {
       // Anything but a file name could be key material pasted in the wrong form.
       const got = /\.\w{2,4}$/.test(source) ? source : undefined;
-      this.#findings.add({ path: [...at, name], message: whyUnreadable(error), got });
+      this.#found.add({ path: [...at, name], message: whyUnreadable(error), got });
       return undefined;
     }
   }
@@ -63,8 +63,8 @@ export class PemReader {
     const file = resolve(this.#directory, name);
     this.digests.set(file, NO_CONTENT);
     const stats = statSync(file);
-    if (!stats.isFile()) throw new Mistake('expected the name of a regular file');
-    if (stats.size > MAX_FILE_SIZE) throw new Mistake(TOO_LARGE);
+    if (!stats.isFile()) throw new ConfigError('expected the name of a regular file');
+    if (stats.size > MAX_FILE_SIZE) throw new ConfigError(TOO_LARGE);
     const bytes = readFileSync(file);
     this.digests.set(file, digest(bytes));
     return decode(bytes);
@@ -80,20 +80,20 @@ function parseCertificates(pem: string): X509Certificate {
     try {
       return new X509Certificate(block);
     } catch {
-      throw new Mistake(`certificate ${index + 1} in the file is damaged`);
+      throw new ConfigError(`certificate ${index + 1} in the file is damaged`);
     }
   });
-  if (!first) throw new Mistake('holds no certificate in PEM form');
+  if (!first) throw new ConfigError('holds no certificate in PEM form');
   return first;
 }
 
 function parseKey(pem: string): KeyObject {
   if (/BEGIN ENCRYPTED|Proc-Type: 4,ENCRYPTED/.test(pem)) {
-    throw new Mistake('the key has a passphrase; store it without one');
+    throw new ConfigError('the key has a passphrase; store it without one');
   }
   try {
     return createPrivateKey(pem);
   } catch {
-    throw new Mistake('holds no usable private key in PEM form');
+    throw new ConfigError('holds no usable private key in PEM form');
   }
 }

@@ -1,7 +1,8 @@
 // Rules that span several options of one pool.
-import type { Findings } from './findings.js';
+
 import type { PoolOptions } from './pool-schema.js';
 import { RING_DEFAULTS, SLOTS, stickyCookie } from './pool-schema.js';
+import type { ProblemList } from './problem.js';
 import { formatPath, type Path } from './problem.js';
 import { defaultId, listOf, mustBeSecure, type UpstreamOptions } from './resolve.js';
 import type { Draft } from './validate.js';
@@ -13,9 +14,9 @@ const KETAMA_POINTS = 160;
 const BY_LIST_ORDER = ['jump', 'slots', 'modulo'];
 
 /** Checks the blocks written at `at`. A block that routes inherit is checked once, at the top level. */
-export function checkBlocks(pool: Pool, at: Path, findings: Findings): void {
+export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
   const refuse = (block: string, name: string, message: string): void =>
-    findings.refuse([...at, block, name], message);
+    found.refuse([...at, block, name], message);
   const { hash, healthCheck, passiveHealth, discovery, sticky, upstreamTls, headers } = pool;
 
   for (const name of ['virtualNodes', 'probes'] as const) {
@@ -32,7 +33,7 @@ export function checkBlocks(pool: Pool, at: Path, findings: Findings): void {
   }
   if (hash?.algorithm === 'slots' && hash.tags === false) refuse('hash', 'tags', 'slots always honours tags');
 
-  if (healthCheck && healthCheck.path === undefined && !findings.isFaulty([...at, 'healthCheck', 'path'])) {
+  if (healthCheck && healthCheck.path === undefined && !found.isFaulty([...at, 'healthCheck', 'path'])) {
     for (const name of ['host', 'headers', 'statuses'] as const) {
       if (healthCheck[name])
         refuse('healthCheck', name, 'needs a path, without which a probe is a TCP connect');
@@ -59,28 +60,28 @@ export function checkBlocks(pool: Pool, at: Path, findings: Findings): void {
     }
     if (sticky.maxAge && sticky.maxAge < 1000) refuse('sticky', 'maxAge', 'must be 0 or at least 1s');
   }
-  if (upstreamTls && !findings.isFaulty([...at, 'upstreamTls'])) {
+  if (upstreamTls && !found.isFaulty([...at, 'upstreamTls'])) {
     if (upstreamTls.cert && !upstreamTls.key) refuse('upstreamTls', 'cert', 'needs a key beside it');
     if (upstreamTls.key && !upstreamTls.cert) refuse('upstreamTls', 'key', 'needs a cert beside it');
   }
   if (listOf(headers?.request?.remove).includes('host')) {
-    findings.refuse([...at, 'headers', 'request', 'remove'], 'a request needs its Host; see headers.host');
+    found.refuse([...at, 'headers', 'request', 'remove'], 'a request needs its Host; see headers.host');
   }
   if (headers?.requestId === 'host') refuse('headers', 'requestId', 'Host cannot carry the request id');
 }
 
 /** Checks the upstreams at `at` against each other and the algorithm. Returns their ring points. */
-export function checkUpstreams(pool: Pool, at: Path, findings: Findings): number {
+export function checkUpstreams(pool: Pool, at: Path, found: ProblemList): number {
   const list = (pool.upstreams ?? []).map(
     (each): Upstream => (typeof each === 'string' ? { url: each } : (each ?? {})),
   );
   const path = [...at, 'upstreams'];
   const algorithm = pool.hash?.algorithm;
-  const complete = !findings.isFaulty(path);
+  const complete = !found.isFaulty(path);
 
-  checkDuplicates(list, path, findings);
+  checkDuplicates(list, path, found);
   for (const [index, { url, id, weight = 1, slots, resolve, backup }] of list.entries()) {
-    const refuse = (name: string, message: string): void => findings.refuse([...path, index, name], message);
+    const refuse = (name: string, message: string): void => found.refuse([...path, index, name], message);
     if (algorithm && BY_LIST_ORDER.includes(algorithm)) {
       if (weight !== 1)
         refuse('weight', `the ${algorithm} algorithm cannot honour weights; use ring or ketama`);
@@ -98,58 +99,54 @@ export function checkUpstreams(pool: Pool, at: Path, findings: Findings): number
     }
   }
   if (list.length > 0 && list.every((each) => each.backup)) {
-    findings.refuse(path, 'at least one upstream must not be a backup');
+    found.refuse(path, 'at least one upstream must not be a backup');
   }
-  if (algorithm === 'slots' && complete) checkSlots(list, path, findings);
+  if (algorithm === 'slots' && complete) checkSlots(list, path, found);
 
   if (algorithm === 'ring') return list.length * (pool.hash?.virtualNodes ?? RING_DEFAULTS.virtualNodes);
   if (algorithm === 'ketama') return list.reduce((sum, { weight = 1 }) => sum + weight * KETAMA_POINTS, 0);
   return algorithm === 'slots' ? SLOTS : 0;
 }
 
-function checkDuplicates(list: Upstream[], path: Path, findings: Findings): void {
+function checkDuplicates(list: Upstream[], path: Path, found: ProblemList): void {
   const ids = new Map<string, number>();
   const urls = new Map<string, number>();
   for (const [index, { url, id, resolve }] of list.entries()) {
-    if (id === undefined && findings.isFaulty([...path, index, 'id'])) continue;
+    if (id === undefined && found.isFaulty([...path, index, 'id'])) continue;
     const name = id ?? (url && defaultId(url, resolve));
     const sameUrl = url === undefined ? undefined : urls.get(url);
     const sameId = name === undefined ? undefined : ids.get(name);
     // Two ids for one URL are deliberate: several shards on one server.
     if (sameUrl !== undefined && (id === undefined || list[sameUrl]?.id === undefined)) {
-      findings.refuse(
-        [...path, index],
-        `duplicate upstream: the same URL as ${formatPath([...path, sameUrl])}`,
-      );
+      found.refuse([...path, index], `duplicate upstream: the same URL as ${formatPath([...path, sameUrl])}`);
     } else if (sameId !== undefined) {
       const message = `duplicate id: ${formatPath([...path, sameId])} has it too`;
-      findings.add({ path: [...path, index, 'id'], message, got: id });
+      found.add({ path: [...path, index, 'id'], message, got: id });
     }
     if (url !== undefined && sameUrl === undefined) urls.set(url, index);
     if (name !== undefined && sameId === undefined) ids.set(name, index);
   }
 }
 
-function checkSlots(list: Upstream[], path: Path, findings: Findings): void {
+function checkSlots(list: Upstream[], path: Path, found: ProblemList): void {
   if (list.every((each) => each.slots === undefined)) return;
   const ranges: { first: number; last: number; index: number }[] = [];
   for (const [index, { slots, backup }] of list.entries()) {
     if (backup) continue;
-    if (slots === undefined)
-      findings.refuse([...path, index], 'needs slots, as other upstreams state theirs');
+    if (slots === undefined) found.refuse([...path, index], 'needs slots, as other upstreams state theirs');
     for (const [first, last] of listOf(slots).flatMap((range) => (range ? [range] : []))) {
       ranges.push({ first, last, index });
     }
   }
   const gap = (first: number, last: number, index: number): void =>
-    findings.refuse([...path, index, 'slots'], `gap: no upstream has slots ${first}-${last}`);
+    found.refuse([...path, index, 'slots'], `gap: no upstream has slots ${first}-${last}`);
   let next = 0;
   let holder = 0;
   for (const { first, last, index } of ranges.sort((a, b) => a.first - b.first)) {
     if (first > next) gap(next, first - 1, index);
     if (first < next) {
       const message = `slots ${first}-${Math.min(last, next - 1)} overlap those of ${formatPath([...path, holder])}`;
-      findings.refuse([...path, index, 'slots'], message);
+      found.refuse([...path, index, 'slots'], message);
     }
     if (last >= next) [next, holder] = [last + 1, index];
   }

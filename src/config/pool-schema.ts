@@ -9,7 +9,7 @@ import {
 } from './http-syntax.js';
 import type { KeySource, SessionSource } from './key-source.js';
 import { parseKeySource, parseSessionSource } from './key-source.js';
-import { Mistake } from './problem.js';
+import { ConfigError } from './problem.js';
 import { parseBoolean, parseNumber, parseRange } from './units.js';
 import * as is from './values.js';
 import { option, optional } from './values.js';
@@ -90,7 +90,7 @@ const healthCheck = z.strictObject({
 
 function parseProbeHost(text: string): string {
   if (/^[\w.:[\]-]+$/.test(text)) return text;
-  throw new Mistake('expected a host in ASCII, with or without a port');
+  throw new ConfigError('expected a host in ASCII, with or without a port');
 }
 
 const passiveHealth = z.strictObject({
@@ -114,7 +114,7 @@ const timeouts = z.strictObject({
 });
 
 const stickySecret = is.secret((text) => {
-  if (text.length < 16) throw new Mistake('is too short: a secret needs at least 16 characters');
+  if (text.length < 16) throw new ConfigError('is too short: a secret needs at least 16 characters');
   return text;
 });
 
@@ -167,7 +167,7 @@ const headerOrOff = is.value<string | false, string | false>(
   (input) => {
     const text = is.textOf(input);
     const on = parseBoolean(text);
-    if (on) throw new Mistake('expected a header name, or false');
+    if (on) throw new ConfigError('expected a header name, or false');
     return on ?? parseEditableHeader(text).toLowerCase();
   },
 );
@@ -227,7 +227,7 @@ export const poolOptions = {
 
 const weight = is.scalar<number, number>({ type: 'number', minimum: 0.001, maximum: MANY }, (text) => {
   const number = parseNumber(text);
-  if (number === 0) throw new Mistake('must be above 0; to give a backend no new keys, set drain: true');
+  if (number === 0) throw new ConfigError('must be above 0; to give a backend no new keys, set drain: true');
   return is.within(number, 0.001, MANY);
 });
 

@@ -1,4 +1,4 @@
-// TaskQueue checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
+// Turns checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
 
 import type { z } from 'zod';
 import { type PoolOptions, poolOptions, RING_DEFAULTS, type upstream } from './pool-schema.js';

@@ -1,7 +1,8 @@
 // Rules that span the pools and listeners of a config.
-import type { Findings } from './findings.js';
+
 import { checkBlocks, checkUpstreams } from './pool-rules.js';
 import type { PoolOptions } from './pool-schema.js';
+import type { ProblemList } from './problem.js';
 import { formatPath, type Path } from './problem.js';
 import { defaultRouteName, listOf } from './resolve.js';
 import { type ConfigOptions, DEFAULT_POOL } from './schema.js';
@@ -11,41 +12,41 @@ import type { Draft } from './validate.js';
 const MAX_POINTS = 2 ** 23;
 const ANY_HOST = [undefined, '0.0.0.0', '::'];
 
-export function checkConfig(options: Draft<ConfigOptions>, findings: Findings): void {
+export function checkConfig(options: Draft<ConfigOptions>, found: ProblemList): void {
   const routes = options.routes ?? [];
   if (
     !options.upstreams &&
     routes.length === 0 &&
-    !['upstreams', 'routes'].some((n) => findings.isFaulty([n]))
+    !['upstreams', 'routes'].some((n) => found.isFaulty([n]))
   ) {
-    findings.refuse(['upstreams'], 'is required: list at least one backend, such as http://10.0.0.1:3000');
+    found.refuse(['upstreams'], 'is required: list at least one backend, such as http://10.0.0.1:3000');
   }
-  checkListeners(options, findings);
-  checkRoutes(options, findings);
+  checkListeners(options, found);
+  checkRoutes(options, found);
   const pools: [Draft<PoolOptions>, Path][] = [[options, []]];
   for (const [index, route] of routes.entries()) {
     const at = ['routes', index];
-    const inherited = findings.isFaulty([...at, 'hash']) ? undefined : options.hash;
+    const inherited = found.isFaulty([...at, 'hash']) ? undefined : options.hash;
     if (route) pools.push([{ ...route, hash: route.hash ?? inherited }, at]);
   }
-  checkBlocks(options, [], findings);
-  for (const [index, route] of routes.entries()) checkBlocks(route ?? {}, ['routes', index], findings);
-  checkPoints(pools, findings);
+  checkBlocks(options, [], found);
+  for (const [index, route] of routes.entries()) checkBlocks(route ?? {}, ['routes', index], found);
+  checkPoints(pools, found);
 }
 
-export function checkPool(options: Draft<PoolOptions>, findings: Findings): void {
-  checkBlocks(options, [], findings);
-  checkPoints([[options, []]], findings);
+export function checkPool(options: Draft<PoolOptions>, found: ProblemList): void {
+  checkBlocks(options, [], found);
+  checkPoints([[options, []]], found);
 }
 
-function checkPoints(pools: [Draft<PoolOptions>, Path][], findings: Findings): void {
+function checkPoints(pools: [Draft<PoolOptions>, Path][], found: ProblemList): void {
   let total = 0;
   for (const [pool, at] of pools) {
     const before = total;
-    total += checkUpstreams(pool, at, findings);
+    total += checkUpstreams(pool, at, found);
     if (total > MAX_POINTS && before <= MAX_POINTS) {
       const advice = pool.hash?.algorithm === 'ketama' ? 'the weights' : 'hash.virtualNodes';
-      findings.refuse(
+      found.refuse(
         [...at, 'upstreams'],
         `too many ring points: ${total}, above the limit of ${MAX_POINTS} for all pools; lower ${advice}`,
       );
@@ -53,35 +54,35 @@ function checkPoints(pools: [Draft<PoolOptions>, Path][], findings: Findings): v
   }
 }
 
-function checkListeners({ listen, admin }: Draft<ConfigOptions>, findings: Findings): void {
+function checkListeners({ listen, admin }: Draft<ConfigOptions>, found: ProblemList): void {
   if (!listen?.port || listen.port !== admin?.listen?.port) return;
   const hosts = [listen.host, admin.listen.host];
   if (hosts[0] === hosts[1] || hosts.some((host) => ANY_HOST.includes(host))) {
-    findings.refuse(['listen'], `port ${listen.port} is in use by admin.listen; each needs its own`);
+    found.refuse(['listen'], `port ${listen.port} is in use by admin.listen; each needs its own`);
   }
 }
 
-function checkRoutes({ routes = [], upstreams }: Draft<ConfigOptions>, findings: Findings): void {
+function checkRoutes({ routes = [], upstreams }: Draft<ConfigOptions>, found: ProblemList): void {
   const names = new Map<string, string>(upstreams ? [[DEFAULT_POOL, 'the top-level pool']] : []);
   const matches = new Map<string, string>(upstreams ? [['', 'the top-level upstreams']] : []);
   for (const [index, route] of routes.entries()) {
     const at = ['routes', index];
-    if (!route || ['name', 'host', 'path'].some((name) => findings.isFaulty([...at, name]))) continue;
+    if (!route || ['name', 'host', 'path'].some((name) => found.isFaulty([...at, name]))) continue;
     const hosts = listOf(route.host).filter((host) => host !== undefined);
     const claims = [...new Set(hosts.length > 0 ? hosts : [''])].map((host) => host + (route.path ?? ''));
     const taken = claims.find((claim) => matches.has(claim));
     const name = route.name ?? defaultRouteName(hosts, route.path ?? '');
     if (taken !== undefined) {
-      findings.refuse(at, `duplicate route: the same host and path as ${matches.get(taken)}`);
+      found.refuse(at, `duplicate route: the same host and path as ${matches.get(taken)}`);
     }
     if (names.has(name) && (route.name !== undefined || taken === undefined)) {
-      findings.add({
+      found.add({
         path: [...at, 'name'],
         message: `duplicate name: ${names.get(name)} has it too`,
         got: route.name,
       });
     }
-    if (route.stripPrefix && !route.path) findings.refuse([...at, 'stripPrefix'], 'needs a path to strip');
+    if (route.stripPrefix && !route.path) found.refuse([...at, 'stripPrefix'], 'needs a path to strip');
     names.set(name, formatPath(at));
     for (const claim of claims) matches.set(claim, formatPath(at));
   }

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { DEFAULT_ADMIN_LISTEN, parseCidr, parseHostPattern, parseListen } from './addresses.js';
 import { parsePathPrefix } from './http-syntax.js';
 import { poolOptions, type poolSchema, upstreams } from './pool-schema.js';
-import { Mistake } from './problem.js';
+import { ConfigError } from './problem.js';
 import * as is from './values.js';
 import { option, optional } from './values.js';
 
@@ -19,7 +19,7 @@ const address = is.numberOrText(parseListen);
 
 const token = is.secret((text) => {
   if (/^[!-~]+$/.test(text)) return text;
-  throw new Mistake('must be printable ASCII without spaces, as it is sent in a header');
+  throw new ConfigError('must be printable ASCII without spaces, as it is sent in a header');
 });
 
 const admin = z.strictObject({
@@ -34,7 +34,7 @@ const workers = is.scalar<number | 'auto', number | 'auto'>(
   { anyOf: [{ type: 'integer', minimum: 1, maximum: 256 }, { const: 'auto' }] },
   (text) => {
     if (text.toLowerCase() === 'auto') return 'auto';
-    if (Number.isNaN(Number(text))) throw new Mistake('expected a number or auto');
+    if (Number.isNaN(Number(text))) throw new ConfigError('expected a number or auto');
     return is.parseInteger(text, 1, 256);
   },
 );

@@ -1,10 +1,5 @@
 import { Composer, type CST, type ErrorCode, Lexer, type ParsedNode, Parser, type YAMLError } from 'yaml';
-
-/** A mistake at a character offset in the file. */
-export interface Flaw {
-  offset: number;
-  message: string;
-}
+import type { Problem } from './problem.js';
 
 export const MAX_DEPTH = 32;
 export const TOO_DEEP = `nested too deeply: the limit is ${MAX_DEPTH} levels`;
@@ -32,17 +27,17 @@ const MESSAGES: Partial<Record<ErrorCode, string>> = {
 };
 
 /** Parses YAML or JSON, leaving every scalar as text. */
-export function parseSyntax(text: string): { root: ParsedNode | null; flaws: Flaw[] } {
+export function parseSyntax(text: string): { root: ParsedNode | null; problems: Problem[] } {
   const { tokens, stop } = tokenize(text);
-  if (stop) return { root: null, flaws: [stop] };
+  if (stop) return { root: null, problems: [stop] };
   const composer = new Composer({ schema: 'failsafe', merge: false, uniqueKeys: false });
   const [document, ...others] = composer.compose(tokens, true, text.length);
-  if (!document) return { root: null, flaws: [] };
+  if (!document) return { root: null, problems: [] };
   const unknownTags = document.warnings.filter(
     ({ code, pos }) => code === 'TAG_RESOLVE_FAILED' && !/^!!(int|float|bool|null)$/.test(text.slice(...pos)),
   );
   // One slip makes the parser stumble several times on its line.
-  const byLine = new Map<number, Flaw>();
+  const byLine = new Map<number, Problem>();
   for (const error of [...[document, ...others].flatMap(({ errors }) => errors), ...unknownTags].slice(
     0,
     200,
@@ -50,11 +45,12 @@ export function parseSyntax(text: string): { root: ParsedNode | null; flaws: Fla
     const start = text.lastIndexOf('\n', error.pos[0] - 1) + 1;
     if (!byLine.has(start)) byLine.set(start, { offset: error.pos[0], message: explain(error, text, start) });
   }
-  const flaws = [...byLine.values()];
+  const problems = [...byLine.values()];
   // A closing `---` with nothing after it is harmless.
   const second = others.find(({ contents }) => contents && contents.range[1] > contents.range[0]);
-  if (second) flaws.push({ offset: second.range[0], message: 'the file holds more than one YAML document' });
-  return { root: document.contents, flaws };
+  if (second)
+    problems.push({ offset: second.range[0], message: 'the file holds more than one YAML document' });
+  return { root: document.contents, problems };
 }
 
 function explain(error: YAMLError, text: string, lineStart: number): string {
@@ -70,7 +66,7 @@ function explain(error: YAMLError, text: string, lineStart: number): string {
 }
 
 /** Drives the parser by hand, to give up early on what would take it long or overflow the stack. */
-function tokenize(text: string): { tokens: CST.Token[]; stop?: Flaw } {
+function tokenize(text: string): { tokens: CST.Token[]; stop?: Problem } {
   // Recovering from tabs takes the parser quadratic time.
   const tabs = JSON_START.test(text) ? [] : [...text.matchAll(/^\t+[^\s#]/gm)];
   if (tabs.length > 1000) return { tokens: [], stop: { offset: tabs[0]?.index ?? 0, message: TAB } };

@@ -1,9 +1,8 @@
 // Applies the schema to what people write. A plain zod parse knows one spelling per name and gives no
 // value once anything fails, so this walks the schema's mappings and lists and lets zod parse the values.
 import { z } from 'zod';
-import type { Findings } from './findings.js';
 import { findName, oneOf, suggest } from './names.js';
-import type { Path } from './problem.js';
+import type { Path, ProblemList } from './problem.js';
 
 /** Checked options in which every faulty value is `undefined`, so that further rules can still run. */
 export type Draft<T> = T extends readonly [number, number]
@@ -24,29 +23,28 @@ const IGNORED = /^(x[-_]|\$schema$)/i;
 export function validate<T extends z.ZodType>(
   schema: T,
   value: unknown,
-  findings: Findings,
+  found: ProblemList,
 ): Draft<z.output<T>> | undefined {
-  return read(schema, value ?? {}, [], findings) as Draft<z.output<T>> | undefined;
+  return read(schema, value ?? {}, [], found) as Draft<z.output<T>> | undefined;
 }
 
 export function isMapping(value: unknown): value is Mapping {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-function read(schema: z.core.$ZodType, value: unknown, path: Path, findings: Findings): unknown {
-  const refuse = (message: string): undefined => void findings.refuse(path, message);
-  if (findings.full) return undefined;
+function read(schema: z.core.$ZodType, value: unknown, path: Path, found: ProblemList): unknown {
+  const refuse = (message: string): undefined => void found.refuse(path, message);
+  if (found.full) return undefined;
   const absent = value === undefined || value === null;
-  if (schema instanceof z.ZodOptional)
-    return absent ? undefined : read(schema.unwrap(), value, path, findings);
+  if (schema instanceof z.ZodOptional) return absent ? undefined : read(schema.unwrap(), value, path, found);
   if (schema instanceof z.ZodPrefault) {
-    return read(schema.unwrap(), value ?? schema.def.defaultValue, path, findings);
+    return read(schema.unwrap(), value ?? schema.def.defaultValue, path, found);
   }
   if (absent) return refuse(typeof path.at(-1) === 'number' ? 'must not be empty' : 'is required');
   if (schema instanceof z.ZodUnion) {
     const kind = Array.isArray(value) ? z.ZodArray : isMapping(value) ? z.ZodObject : z.ZodPipe;
     const option = schema.options.find((each) => each instanceof kind) ?? schema.options[0];
-    return read(option as z.ZodType, value, path, findings);
+    return read(option as z.ZodType, value, path, found);
   }
   if (schema instanceof z.ZodArray) {
     if (!Array.isArray(value)) return refuse('expected a list: put "- " before each entry');
@@ -58,38 +56,36 @@ function read(schema: z.core.$ZodType, value: unknown, path: Path, findings: Fin
         return refuse(`must have at most ${check.def.maximum} entries`);
       }
     }
-    return Array.from(value, (item, index) => read(schema.element, item, [...path, index], findings));
+    return Array.from(value, (item, index) => read(schema.element, item, [...path, index], found));
   }
   if (schema instanceof z.ZodObject) {
-    if (isMapping(value)) return readOptions(schema, value, path, findings);
+    if (isMapping(value)) return readOptions(schema, value, path, found);
     const names = path.length > 0 ? oneOf(Object.keys(schema.shape)) : 'options such as upstreams';
     return refuse(`expected a mapping with ${names}`);
   }
   if (schema instanceof z.ZodRecord) {
-    return isMapping(value)
-      ? readHeaders(schema, value, path, findings)
-      : refuse('expected name: value pairs');
+    return isMapping(value) ? readHeaders(schema, value, path, found) : refuse('expected name: value pairs');
   }
   const { data, error } = z.safeParse(schema, value);
   for (const issue of error?.issues ?? []) {
     const secret = issue.code === 'custom' && issue.params?.secret;
-    findings.add({ path, message: issue.message, got: secret ? undefined : value });
+    found.add({ path, message: issue.message, got: secret ? undefined : value });
   }
   return data;
 }
 
-function readOptions(schema: z.ZodObject, mapping: Mapping, path: Path, findings: Findings): Mapping {
+function readOptions(schema: z.ZodObject, mapping: Mapping, path: Path, found: ProblemList): Mapping {
   const known = Object.keys(schema.shape);
   const given = new Map<string, unknown>();
   const misspelt = new Set<string>();
   for (const [written, value] of Object.entries(mapping)) {
-    if (findings.full) break;
+    if (found.full) break;
     const name = findName(written, known);
     if (name === undefined) {
       if (path.length === 0 && IGNORED.test(written)) continue;
       const meant = suggest(written, known);
       if (meant) misspelt.add(meant);
-      findings.add({
+      found.add({
         path: [...path, written],
         atName: true,
         message: unknown(written, value, meant, known),
@@ -97,7 +93,7 @@ function readOptions(schema: z.ZodObject, mapping: Mapping, path: Path, findings
     } else if (!given.has(name)) {
       given.set(name, value);
     } else if (!mapping[MERGED]?.has(written)) {
-      findings.add({
+      found.add({
         path: [...path, written],
         atName: true,
         message: `duplicate key: "${name}" is set twice`,
@@ -108,10 +104,10 @@ function readOptions(schema: z.ZodObject, mapping: Mapping, path: Path, findings
   for (const [name, field] of Object.entries(schema.shape)) {
     // A misspelt option has been reported; neither its absence nor its default should be as well.
     if (misspelt.has(name) && !given.has(name)) {
-      findings.markFaulty([...path, name]);
+      found.markFaulty([...path, name]);
       continue;
     }
-    const value = read(field, given.get(name), [...path, name], findings);
+    const value = read(field, given.get(name), [...path, name], found);
     if (value !== undefined) options[name] = value;
   }
   return options;
@@ -125,12 +121,12 @@ function unknown(name: string, value: unknown, meant: string | undefined, known:
 }
 
 /** Header names are the user's own, so they keep their spelling. */
-function readHeaders(schema: z.ZodRecord, mapping: Mapping, path: Path, findings: Findings): Mapping {
+function readHeaders(schema: z.ZodRecord, mapping: Mapping, path: Path, found: ProblemList): Mapping {
   const headers: Mapping = {};
   const seen = new Set<string>();
   for (const [name, value] of Object.entries(mapping)) {
     const refuse = (message: string): void =>
-      void findings.add({ path: [...path, name], atName: true, message });
+      void found.add({ path: [...path, name], atName: true, message });
     const { error } = z.safeParse(schema.keyType, name);
     if (error || name !== name.trim()) {
       const quoted = value !== null && /^[^:]{1,40}$/.test(name) ? ` "${name}"` : '';
@@ -139,7 +135,7 @@ function readHeaders(schema: z.ZodRecord, mapping: Mapping, path: Path, findings
       refuse('a header needs a value; write "" for an empty one');
     } else if (!seen.has(name.toLowerCase())) {
       seen.add(name.toLowerCase());
-      headers[name] = read(schema.valueType, value, [...path, name], findings);
+      headers[name] = read(schema.valueType, value, [...path, name], found);
     } else if (!mapping[MERGED]?.has(name)) {
       refuse(`duplicate key: the header "${name}" is set twice`);
     }

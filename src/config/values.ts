@@ -2,7 +2,7 @@
 // and a variable read alike and an id such as `007` keeps its zeros.
 import { z } from 'zod';
 import { findName, oneOf, suggest } from './names.js';
-import { Mistake } from './problem.js';
+import { ConfigError } from './problem.js';
 import { parseBoolean, parseDuration, parseNumber, parseShare, parseSize } from './units.js';
 
 /** `In` is what a program may pass, `Out` what Ringway makes of it. */
@@ -25,7 +25,7 @@ export function value<Out, In>(
       try {
         return parse(input);
       } catch (error) {
-        if (!(error instanceof Mistake)) throw error;
+        if (!(error instanceof ConfigError)) throw error;
         context.addIssue({ code: 'custom', message: error.message, params: { secret } });
         return z.NEVER;
       }
@@ -34,17 +34,18 @@ export function value<Out, In>(
 
 export function textOf(input: unknown, maxLength: number = MAX_TEXT): string {
   if (!['string', 'number', 'boolean'].includes(typeof input)) {
-    throw new Mistake(`expected a single value, not a ${Array.isArray(input) ? 'list' : 'mapping'}`);
+    throw new ConfigError(`expected a single value, not a ${Array.isArray(input) ? 'list' : 'mapping'}`);
   }
   const text = String(input).trim();
-  if (text.length > maxLength) throw new Mistake(`must be at most ${maxLength} characters long`);
-  if (text.includes('\uFFFD')) throw new Mistake('holds bytes that are not UTF-8; save the file as UTF-8');
+  if (text.length > maxLength) throw new ConfigError(`must be at most ${maxLength} characters long`);
+  if (text.includes('\uFFFD'))
+    throw new ConfigError('holds bytes that are not UTF-8; save the file as UTF-8');
   return text;
 }
 
 function filledTextOf(input: unknown): string {
   const text = textOf(input);
-  if (text === '') throw new Mistake('must not be empty');
+  if (text === '') throw new ConfigError('must not be empty');
   return text;
 }
 
@@ -60,7 +61,7 @@ export function secret(parse: (text: string) => string): Value<string> {
   const read = (input: unknown): string => {
     const text = filledTextOf(input);
     // Taken as it stands, the variable's name would be the secret.
-    if (/^\$[A-Z_][A-Z\d_]*$/.test(text)) throw new Mistake(`a variable needs braces: write \${NAME}`);
+    if (/^\$[A-Z_][A-Z\d_]*$/.test(text)) throw new ConfigError(`a variable needs braces: write \${NAME}`);
     return parse(text);
   };
   return value({ type: 'string' }, read, true);
@@ -72,12 +73,12 @@ export function numberOrText<Out>(parse: (text: string) => Out): Value<Out, numb
 
 export function within(number: number, min: number, max: number, range = `${min} to ${max}`): number {
   if (number >= min && number <= max) return number;
-  throw new Mistake(`must be from ${range}`);
+  throw new ConfigError(`must be from ${range}`);
 }
 
 export function parseInteger(text: string, min: number, max: number): number {
   const number = parseNumber(text);
-  if (!Number.isInteger(number)) throw new Mistake('expected a whole number');
+  if (!Number.isInteger(number)) throw new ConfigError('expected a whole number');
   return within(number, min, max);
 }
 
@@ -110,7 +111,7 @@ export function choice<const T extends (string | boolean)[]>(...choices: T): Val
     const index = names.indexOf(findName(text, names) ?? String(parseBoolean(text)));
     if (index >= 0) return choices[index] as T[number];
     const meant = suggest(text, names);
-    throw new Mistake(`expected ${oneOf(names)}${meant ? `; did you mean "${meant}"?` : ''}`);
+    throw new ConfigError(`expected ${oneOf(names)}${meant ? `; did you mean "${meant}"?` : ''}`);
   });
 }
 
@@ -118,7 +119,7 @@ export const flag: Value<boolean, boolean> = choice(true, false);
 
 /** Free text that names something, such as an id. */
 export const label: Value<string, number | string> = numberOrText((text) => {
-  if (/[\p{Cc}\p{Cs}\p{Zl}\p{Zp}]/u.test(text)) throw new Mistake('must not hold control characters');
+  if (/[\p{Cc}\p{Cs}\p{Zl}\p{Zp}]/u.test(text)) throw new ConfigError('must not hold control characters');
   return textOf(text, 300);
 });
 
@@ -142,7 +143,7 @@ export function switchable<T extends z.ZodObject>(
     if (on === false) return false;
     const defaults = on ? block.safeParse({}).data : undefined;
     if (defaults) return defaults;
-    throw new Mistake(`expected false, or a mapping with ${oneOf(Object.keys(block.shape))}`);
+    throw new ConfigError(`expected false, or a mapping with ${oneOf(Object.keys(block.shape))}`);
   };
   return z.union([
     value<z.output<T> | false, boolean>({ anyOf: [{ type: 'boolean' }, VARIABLE] }, toggle, true),

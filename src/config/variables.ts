@@ -1,4 +1,4 @@
-import { Mistake } from './problem.js';
+import { ConfigError } from './problem.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 
@@ -12,14 +12,16 @@ export function expand(text: string, env: Environment): string | null {
     if (body === undefined) return '${';
     const [, name, fallback] = /^([A-Za-z_]\w*)(?::-(.*))?$/s.exec(body) ?? [];
     if (name === undefined || close === '' || fallback?.includes('${')) {
-      throw new Mistake(`a variable is written \${NAME} or \${NAME:-default}; write $\${ for a literal \${`);
+      throw new ConfigError(
+        `a variable is written \${NAME} or \${NAME:-default}; write $\${ for a literal \${`,
+      );
     }
     const value = Object.hasOwn(env, name) ? env[name] : undefined;
     if (fallback !== undefined) return value || fallback;
     if (value === undefined) unset.add(name);
     return value ?? '';
   });
-  if (unset.size === 1) throw new Mistake(`the environment variable ${[...unset]} is not set`);
-  if (unset.size > 1) throw new Mistake(`the environment variables ${[...unset].join(', ')} are not set`);
+  if (unset.size === 1) throw new ConfigError(`the environment variable ${[...unset]} is not set`);
+  if (unset.size > 1) throw new ConfigError(`the environment variables ${[...unset].join(', ')} are not set`);
   return result === '' && text.endsWith(':-}') ? null : result;
 }

@@ -26,7 +26,7 @@ export interface DiscoveryEvents {
 
 const keyOf = ({ type, name }: Query): string => `${type} ${name}`;
 
-/** TaskQueue one pool's upstreams into its members, and follows the names among them. */
+/** Turns one pool's upstreams into its members, and follows the names among them. */
 export class Discovery {
   readonly #events: DiscoveryEvents;
   #upstreams: DiscoveryOptions['upstreams'] = [];

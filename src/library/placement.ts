@@ -1,7 +1,7 @@
 import { RING_DEFAULTS } from '../config/pool-schema.js';
 import { toByteString } from '../placement/bytes.js';
 import type { Algorithm, Member, PlacementOptions as Options } from '../placement/placement.js';
-import { finish } from '../placement/steps.js';
+import { finish } from '../placement/placement.js';
 import { buildTiered } from '../placement/tiers.js';
 
 /** Text counts as its UTF-8 bytes, so it is placed like the same text in a request header. */

@@ -68,13 +68,7 @@ export class ControlPlane implements Control {
   }
 
   ready(): boolean {
-    if (this.#parts.phase() !== 'serving') return false;
-    // This is asked only until it holds, or a reload with one bad name would take every replica out at once.
-    // A good answer without addresses says that there is no such service, so there is nothing to wait for.
-    this.#resolved ||= [...this.#supervisors.values()].every(
-      (pool) => pool.backends().length > 0 || pool.dns().some(({ ok, addresses }) => ok && addresses === 0),
-    );
-    return this.#resolved && this.#plane.workers().running > 0;
+    return this.#parts.phase() === 'serving' && this.#resolved && this.#plane.workers().running > 0;
   }
 
   reload(trigger: ReloadTrigger = 'api'): Promise<ReloadResult> {
@@ -179,7 +173,15 @@ export class ControlPlane implements Control {
 
   async #publish(config: Config): Promise<void> {
     const entries = config.pools.map(({ name }) => [name, this.#supervise(name).backends()]);
+    // This is asked only until it holds, or a reload with one bad name would take every replica out at once.
+    // A good answer without addresses says that there is no such service, so there is nothing to wait for.
+    const resolved =
+      this.#resolved ||
+      [...this.#supervisors.values()].every(
+        (pool) => pool.backends().length > 0 || pool.dns().some(({ ok, addresses }) => ok && addresses === 0),
+      );
     await this.#plane.apply({ config, backends: Object.fromEntries(entries) });
+    this.#resolved = resolved;
   }
 
   #supervise(pool: string): PoolSupervisor {

@@ -1,4 +1,5 @@
 import { constants, fstatSync, openSync, write, writeSync } from 'node:fs';
+import { stdoutUnblocker } from '../internals/node.js';
 
 /** A place to write to that never makes the event loop wait for a reader. */
 export interface Output {
@@ -35,10 +36,10 @@ export function openStdout(): Output {
  * ends puts that descriptor back into blocking mode, so each write makes it non-blocking again.
  */
 function sharedStdout(): Output {
-  const { _handle: handle } = process.stdout as { _handle?: { setBlocking?(blocking: boolean): void } };
+  const unblock = stdoutUnblocker();
   return {
     writeNow(bytes) {
-      handle?.setBlocking?.(false);
+      unblock();
       return writeWhatFits(STDOUT, bytes);
     },
   };

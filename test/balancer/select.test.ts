@@ -7,7 +7,7 @@ import { selectBackend } from '../../src/balancer/select.js';
 import { ServingBackends } from '../../src/balancer/serving.js';
 import { SessionChecks } from '../../src/balancer/session-warnings.js';
 import { parsePool } from '../../src/config/load.js';
-import { finish } from '../../src/placement/steps.js';
+import { finish } from '../../src/placement/placement.js';
 import { buildTiered } from '../../src/placement/tiers.js';
 
 const NOW = 1_000_000;

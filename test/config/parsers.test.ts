@@ -1,11 +1,11 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { parseListen, parseOrigin } from '../../src/config/addresses.js';
-import { ConfigError, parseConfig } from '../../src/config/load.js';
+import { parseConfig } from '../../src/config/load.js';
 import { suggest } from '../../src/config/names.js';
 import { parseFile } from '../../src/config/parse-file.js';
 import { poolOptions } from '../../src/config/pool-schema.js';
-import { Mistake } from '../../src/config/problem.js';
+import { ConfigError } from '../../src/config/problem.js';
 import { configSchema } from '../../src/config/schema.js';
 import { parseDuration, parseRange, parseShare, parseSize } from '../../src/config/units.js';
 import { expand } from '../../src/config/variables.js';
@@ -32,7 +32,7 @@ it('adds up the parts of a duration', () => {
 });
 
 it.each(['5', '-1s', '1m30', '1x', 's', '1,5s', '1s ago'])('refuses the duration %s', (text) => {
-  expect(() => parseDuration(text)).toThrow(Mistake);
+  expect(() => parseDuration(text)).toThrow(ConfigError);
 });
 
 it('tells decimal from binary sizes', () => {
@@ -55,7 +55,7 @@ it('takes exactly the rising ranges within the bounds', () => {
     fc.property(fc.nat(30), fc.nat(30), (first, last) => {
       const read = (): number[] => parseRange(`${first}-${last}`, 5, 25);
       if (first >= 5 && first <= last && last <= 25) expect(read()).toEqual([first, last]);
-      else expect(read).toThrow(Mistake);
+      else expect(read).toThrow(ConfigError);
     }),
   );
 });
