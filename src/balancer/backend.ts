@@ -20,12 +20,14 @@ export interface Health {
   readonly healthy: boolean;
   /** Something other than the config drains it. */
   readonly draining: boolean;
+  /** It is down, and its last probe got no answer at all, so requests that wait on it are given up. */
+  readonly unresponsive?: boolean | undefined;
   /** When it joined or recovered, in epoch milliseconds, for slow start. 0 for a backend up from the start. */
   readonly since: number;
 }
 
-export function healthOf({ healthy, draining, since }: Health): Health {
-  return { healthy, draining, since };
+export function healthOf({ healthy, draining, unresponsive, since }: Health): Health {
+  return { healthy, draining, unresponsive, since };
 }
 
 /** A failure or two, or old ones, say little about the next attempt. */
@@ -41,7 +43,11 @@ export class BackendState {
   /** Replaced as soon as the monitor reports a change. */
   health: Health;
   /** Requests in flight, from the start of an attempt to the end of its response. */
+  inFlight = 0;
+  /** Those of them that the bound counts: all but the streams that have gone quiet. */
   load = 0;
+  /** For how many seconds it has kept requests waiting and sent nothing. */
+  silentSeconds = 0;
   /** Attempts that have failed since the last one that did not. */
   failureStreak = 0;
   /** When the last of them failed, by `performance.now()`. */

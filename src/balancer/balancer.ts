@@ -2,21 +2,27 @@ import type { PoolConfig } from '../config/schema.js';
 import { buildTiered } from '../placement/tiers.js';
 import { inSlices } from '../scheduling/slices.js';
 import { type Backend, BackendState, type Health } from './backend.js';
-import { BalancerError } from './errors.js';
 import { KeyReader } from './key.js';
 import { PinCookie } from './pin-cookie.js';
 import { PinInside } from './pin-inside.js';
-import { type PinGroup, type Pins, PinTokens } from './pins.js';
+import { type PinGroup, PinTokens } from './pins.js';
 import { loadLimit } from './ring-walk.js';
 import { type Snapshot, selectBackend } from './select.js';
 import { ServingBackends } from './serving.js';
 import { SessionChecks, type SessionWarning } from './session-warnings.js';
 import { emptyPoolStats, type PoolStats } from './stats.js';
+import { UnknownPins } from './unknown-pins.js';
 
 /** What traffic has shown, for the control plane to act on. It is plain data, as it may cross from a worker. */
 export type PoolEvent =
   /** The backend has failed `passiveHealth.failures` requests in a row. */
   | { readonly type: 'failing'; readonly backend: Backend }
+  /** Requests have waited on the backend for a while, and it has sent nothing at all. */
+  | { readonly type: 'silent'; readonly backend: Backend }
+  /** A pin names a backend that this process has never seen. */
+  | { readonly type: 'unknown-pin' }
+  /** This process has run out of something; `code` is the system's. */
+  | { readonly type: 'shortage'; readonly code: string }
   | { readonly type: 'warning'; readonly warning: SessionWarning };
 
 export interface Location {
@@ -37,6 +43,8 @@ export class Balancer {
   #current = new Map<string, BackendState>();
   /** What the placement was built from. A reload that leaves this alone keeps the placement. */
   #layout = '';
+  #tokens: PinTokens | undefined;
+  readonly #unknownPins = new UnknownPins(() => this.emit({ type: 'unknown-pin' }));
   #shares: Promise<number[]> | undefined;
 
   constructor(name: string, emit: (event: PoolEvent) => void) {
@@ -73,13 +81,20 @@ export class Balancer {
     const layout = JSON.stringify([{ ...config.hash, key: undefined }, placed]);
     const placement =
       layout === this.#layout ? this.snapshot.placement : await inSlices(buildTiered(placed, config.hash));
+    const { sticky } = config;
+    const unknown = config.upstreams.some(({ resolve }) => resolve) ? this.#unknownPins : undefined;
+    const tokens =
+      sticky && (await inSlices(PinTokens.build(config.name, sticky.secrets, backends, group, unknown)));
     const next: Snapshot = {
       config,
       placement,
       backends,
       serving: new ServingBackends(backends, config),
       keys: new KeyReader(config.hash),
-      pins: await buildPins(config, backends, group),
+      pins:
+        sticky &&
+        tokens &&
+        (sticky.inside ? new PinInside(sticky.inside, tokens) : new PinCookie(sticky, config.path, tokens)),
       checks: new SessionChecks(config, placement, (warning) => this.emit({ type: 'warning', warning })),
     };
     return () => {
@@ -87,6 +102,8 @@ export class Balancer {
         backend.config = members[index] as Backend;
       });
       if (layout !== this.#layout) this.#shares = undefined;
+      if (unknown && this.#tokens) unknown.onChange(this.#tokens.droppedIn(tokens));
+      this.#tokens = tokens;
       this.#layout = layout;
       this.#current = byId;
       this.#snapshot = next;
@@ -120,7 +137,7 @@ export class Balancer {
     };
     const selection = selectBackend(this.snapshot, request, []);
     return {
-      chosen: selection instanceof BalancerError ? undefined : selection.backend.id,
+      chosen: 'backend' in selection ? selection.backend.id : undefined,
       preference: placement.preference(key, replicas).map((index) => (backends[index] as BackendState).id),
     };
   }
@@ -136,10 +153,10 @@ export class Balancer {
   stats(): PoolStats {
     const { snapshot, counters } = this;
     snapshot.serving.refresh();
-    const upstreams = snapshot.backends.map(({ stats, load }, index) => ({
+    const upstreams = snapshot.backends.map(({ stats, inFlight }, index) => ({
       ...stats,
       responses: { ...stats.responses },
-      inFlight: load,
+      inFlight,
       limit: loadLimit(snapshot, index),
     }));
     return {
@@ -156,14 +173,4 @@ export class Balancer {
     const same = known.find((backend) => backend?.config.url === member.url);
     return same ?? new BackendState(member, member, (known[0] ?? known[1])?.stats);
   }
-}
-
-async function buildPins(
-  { name, path, sticky }: PoolConfig,
-  backends: readonly BackendState[],
-  group: PinGroup | undefined,
-): Promise<Pins | undefined> {
-  if (!sticky) return undefined;
-  const tokens = await inSlices(PinTokens.build(name, sticky.secrets, backends, group));
-  return sticky.inside ? new PinInside(sticky.inside, tokens) : new PinCookie(sticky, path, tokens);
 }

@@ -8,6 +8,7 @@ const FAILURES = {
   RINGWAY_AT_LIMIT: [503, 'Service unavailable: every backend is at its limit'],
   RINGWAY_PIN_AT_LIMIT: [503, "Service unavailable: this session's backend is at its limit"],
   RINGWAY_PIN_LOST: [503, "Service unavailable: this session's backend is gone"],
+  RINGWAY_SHORTAGE: [503, 'Service unavailable: the proxy has run out of connections or memory'],
   RINGWAY_CLOSED: [503, 'Service unavailable: the balancer is closed'],
   RINGWAY_TIMEOUT: [504, 'Gateway timeout: the backend timed out'],
   RINGWAY_BODY_TIMEOUT: [408, 'Request timeout: the request body stopped arriving'],
@@ -32,8 +33,4 @@ export class BalancerError extends Error {
 /** The pool is only busy, so the answer carries `Retry-After`. */
 export function isAtLimit(code: string): boolean {
   return code.endsWith('_AT_LIMIT');
-}
-
-export function codeOf(error: Error): string {
-  return String((error as NodeJS.ErrnoException).code ?? '');
 }

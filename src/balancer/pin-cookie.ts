@@ -50,7 +50,7 @@ export class PinCookie implements Pins {
 
   write(request: PoolRequest, pin: Pin | undefined, backend: BackendState): string[] | undefined {
     const moved = pin?.backend !== backend;
-    if (pin?.current && !moved) return undefined;
+    if ((pin?.current && !moved) || pin?.unknown?.doubtful) return undefined;
     const token = this.#tokens.tokenOf(backend);
     if (token === undefined || (!pin && mayBeWithheld(request, this.#sticky.sameSite))) return undefined;
     return this.#cookies(request, [token], moved);

@@ -34,7 +34,7 @@ export class PinInside implements Pins {
     this.#takeTokens(fields);
   }
 
-  write(request: PoolRequest, _pin: Pin | undefined, backend: BackendState, fields: string[]): undefined {
+  write(request: PoolRequest, pin: Pin | undefined, backend: BackendState, fields: string[]): undefined {
     const { type, name } = this.#source;
     const field = type === 'cookie' ? 'set-cookie' : name;
     for (let i = 0; i < fields.length; i += 2) {
@@ -45,16 +45,16 @@ export class PinInside implements Pins {
       const value = cookie?.value ?? line;
       if (value === '' || value === '""') continue;
       const at = (cookie?.valueAt ?? 0) + (value[0] === '"' ? 1 : 0);
-      fields[i + 1] = line.slice(0, at) + this.#marker(request, backend) + line.slice(at);
+      const echoed = pin?.unknown?.doubtful && value === pin.sessionId;
+      const token = echoed ? pin.token : this.#tokens.tokenOf(backend);
+      if (token) fields[i + 1] = line.slice(0, at) + this.#marker(request, token) + line.slice(at);
     }
   }
 
   /** The id is the application's, and so is its deletion. */
   remove(): undefined {}
 
-  #marker(request: PoolRequest, backend: BackendState): string {
-    const token = this.#tokens.tokenOf(backend);
-    if (token === undefined) return '';
+  #marker(request: PoolRequest, token: string): string {
     const others = this.#tokens.others(this.#takeTokens([...request.headers]).tokens, true);
     return `rw.${[token, ...others].slice(0, MAX_TOKENS).join('')}.`;
   }

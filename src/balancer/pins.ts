@@ -2,6 +2,7 @@ import { createHash, createHmac } from 'node:crypto';
 import type { PoolConfig } from '../config/schema.js';
 import type { BackendState } from './backend.js';
 import type { PoolRequest } from './key.js';
+import type { UnknownPin, UnknownPins } from './unknown-pins.js';
 
 export type Sticky = NonNullable<PoolConfig['sticky']>;
 
@@ -12,6 +13,8 @@ export interface Pin {
   readonly token: string;
   /** False when it should be set anew: it is from an older secret or another route, or it is ageing. */
   readonly current: boolean;
+  /** Set when its backend is neither in the pool nor known to have left it. */
+  readonly unknown?: UnknownPin | undefined;
   /** The application's own session id, when the token came inside it. */
   readonly sessionId?: string | undefined;
 }
@@ -71,11 +74,13 @@ export function groupPins(pools: readonly PoolConfig[]): Map<string, PinGroup> {
 export class PinTokens {
   readonly #tag: string;
   readonly #group: PinGroup | undefined;
+  readonly #unknown: UnknownPins | undefined;
   readonly #pins = new Map<string, Pin>();
   /** By backend id, the pin that is signed with the first secret. */
   readonly #current = new Map<string, Pin>();
 
-  private constructor(pool: string, group: PinGroup | undefined) {
+  private constructor(pool: string, group: PinGroup | undefined, unknown: UnknownPins | undefined) {
+    this.#unknown = unknown;
     this.#tag = poolTag(pool);
     this.#group = group?.set(this.#tag, this);
   }
@@ -85,8 +90,9 @@ export class PinTokens {
     secrets: readonly string[],
     backends: readonly BackendState[],
     group?: PinGroup,
+    unknown?: UnknownPins,
   ): Generator<void, PinTokens> {
-    const tokens = new PinTokens(pool, group);
+    const tokens = new PinTokens(pool, group, unknown);
     for (const backend of backends) {
       const { id } = backend;
       for (const secret of secrets) {
@@ -108,6 +114,12 @@ export class PinTokens {
     return this.#current.get(backend.id)?.token;
   }
 
+  /** The tokens that are valid here, and not in `next`. */
+  droppedIn(next: PinTokens | undefined): string[] {
+    const kept = next ? next.#pins : new Map();
+    return [...this.#pins.keys()].filter((token) => !kept.has(token));
+  }
+
   /** The pin among a client's tokens: a valid one of this pool, else one of its group, else a lost one. */
   find(tokens: readonly string[]): Pin | undefined {
     for (const token of tokens) {
@@ -121,7 +133,7 @@ export class PinTokens {
       const id = issuer.#pins.get(token)?.backend?.id;
       const pin = { backend: this.#current.get(id ?? '')?.backend, token, current: false };
       if (pin.backend) return pin;
-      lost ??= pin;
+      lost ??= { ...pin, unknown: issuer.#unknown?.judge(token) };
     }
     return lost;
   }

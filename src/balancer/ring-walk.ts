@@ -42,7 +42,7 @@ export function loadLimit({ config, serving }: Ring, index: number): number {
 
 /** Whether it is at `maxInFlight`, which unlike the bound is never passed. */
 export function isFull({ config }: Ring, backend: BackendState): boolean {
-  return config.maxInFlight > 0 && backend.load >= config.maxInFlight;
+  return config.maxInFlight > 0 && backend.inFlight >= config.maxInFlight;
 }
 
 /** Whether a backend serves, is not full, and has not failed this request already. */

@@ -15,7 +15,8 @@ export interface Snapshot extends Ring {
 }
 
 /** Why a request went where it went. From `overloaded` on, they say why it did not go to its owner. */
-export type Reason = 'owner' | 'pinned' | 'no-key' | 'overloaded' | 'down' | 'draining' | 'warming' | 'retry';
+export type Reason =
+  'connection' | 'owner' | 'pinned' | 'no-key' | 'overloaded' | 'down' | 'draining' | 'warming' | 'retry';
 
 export interface Selection {
   readonly backend: BackendState;
@@ -28,19 +29,29 @@ export interface Selection {
 }
 
 /**
- * Chooses a request's backend: by its pin, else by its key on the ring under the load bound, else the least
- * loaded. `tried` are the backends that have failed it already. It sends nothing and counts no load.
+ * Chooses a request's backend. `tried` are those that have failed it already, and `signedInTo` is the one to
+ * which its client has a connection of its own. A promise means: ask again once that has resolved.
+ * It sends nothing and counts no load.
  */
 export function selectBackend(
   pool: Snapshot,
   request: PoolRequest,
   tried: readonly BackendState[],
-): Selection | BalancerError {
+  signedInTo?: BackendState,
+): Selection | BalancerError | Promise<void> {
   pool.serving.refresh();
 
-  // 1. The pin.
   const pin = pool.pins?.read(request);
+
+  // 1. The client's own connection.
+  if (signedInTo && pool.serving.isUp(signedInTo) && !tried.includes(signedInTo)) {
+    if (isFull(pool, signedInTo)) return new BalancerError('RINGWAY_PIN_AT_LIMIT');
+    return { backend: signedInTo, reason: 'connection', owner: undefined, key: undefined, pin };
+  }
+
+  // 2. The pin.
   if (pin) {
+    if (pin.unknown?.lookup) return pin.unknown.lookup;
     const { backend } = pin;
     const mustStay = pool.config.sticky?.whenLost === 'fail';
     const usable = backend && (mustStay ? pool.serving.isUp(backend) : pool.serving.keepsPins(backend));
@@ -51,11 +62,11 @@ export function selectBackend(
     if (mustStay) return new BalancerError('RINGWAY_PIN_LOST');
   }
 
-  // A stand-in may accept a session's id without sending it again, so that id must lead back to it.
-  const key = request.key || pool.keys.read(request) || pin?.sessionId;
+  // A stand-in does not always get the pin, so something else must lead the session back to it.
+  const key = request.key || pool.keys.read(request) || pin?.sessionId || (pin?.unknown && pin.token);
   if (tried.length === 0) pool.checks.checkKey(request, key);
 
-  // 2. The ring under the bound or, 3. without a key, the least loaded.
+  // 3. The ring under the bound or, 4. without a key, the least loaded.
   const owner = key === undefined ? -1 : pool.placement.owner(key);
   const backend =
     (owner === -1 ? leastLoaded(pool, tried) : walkRing(pool, key as string, owner, tried)) ??

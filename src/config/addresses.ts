@@ -2,7 +2,12 @@ import { isIP, isIPv6 } from 'node:net';
 import { domainToASCII } from 'node:url';
 import { hostPort, withoutBrackets } from '../http/addresses.js';
 import { ConfigError } from './problem.js';
-import type { Address } from './resolved.js';
+
+export interface Address {
+  /** Absent: all interfaces. An IPv6 address has no brackets. */
+  host?: string | undefined;
+  port: number;
+}
 
 export const DEFAULT_ADMIN_LISTEN = '127.0.0.1:9901';
 

@@ -3,6 +3,7 @@
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { moduleResolve } from 'import-meta-resolve';
+import type { Address } from './addresses.js';
 import { DEFAULT_ADMIN_LISTEN, parseListen } from './addresses.js';
 import { Defaulted } from './environment.js';
 import type { Digests } from './files.js';
@@ -11,7 +12,7 @@ import { type PoolOptions, poolSchema } from './pool-schema.js';
 import type { Problem } from './problem.js';
 import { ProblemList } from './problem.js';
 import { listOf, resolveConfig, resolvePool } from './resolve.js';
-import type { Address, Config, PluginConfig, PoolConfig } from './resolved.js';
+import type { Config, PluginConfig, PoolConfig } from './resolved.js';
 import { checkConfig, checkPool } from './rules.js';
 import { type ConfigOptions, configSchema } from './schema.js';
 import type { Draft } from './validate.js';

@@ -1,8 +1,9 @@
 // Turns checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
 
 import type { z } from 'zod';
+import type { Address } from './addresses.js';
 import { type PoolOptions, poolOptions, RING_DEFAULTS, type upstream } from './pool-schema.js';
-import type { Address, Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
+import type { Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
 import { type ConfigOptions, DEFAULT_POOL, type RouteOptions } from './schema.js';
 import type { Draft } from './validate.js';
 

@@ -2,14 +2,9 @@
 // milliseconds, sizes in bytes and PEM files read to text.
 
 import type { PlacementOptions } from '../placement/placement.js';
+import type { Address } from './addresses.js';
 import type { KeySource, SessionSource } from './key-source.js';
 import type { PoolOptions } from './pool-schema.js';
-
-export interface Address {
-  /** Absent: all interfaces. An IPv6 address has no brackets. */
-  host?: string | undefined;
-  port: number;
-}
 
 export interface Config {
   listen: Address;

@@ -7,8 +7,9 @@ import { ConfigError } from './problem.js';
 import * as is from './values.js';
 import { option, optional } from './values.js';
 
+export type { Address } from './addresses.js';
 export type { KeySource, SessionSource } from './key-source.js';
-export type { Address, Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
+export type { Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
 
 /** The options of one pool, spelt as in a config file. */
 export type PoolInput = z.input<typeof poolSchema>;

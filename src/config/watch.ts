@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { stat } from 'node:fs/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { Worker } from 'node:worker_threads';
+import { isLocalShortage } from '../http/system-errors.js';
 import { type Digests, digest, NO_CONTENT, readLimited } from './files.js';
 import { ConfigError, readConfigBytes } from './load.js';
 import { type FileInput, type ParsedFile, parseFile } from './parse-file.js';
@@ -86,12 +87,12 @@ export class ConfigFile {
   }
 }
 
-/** Undefined for a pipe or a device, which cannot be read twice. */
+/** Undefined for a pipe or a device, which cannot be read twice, and while this process cannot open files. */
 async function currentDigest(file: string): Promise<string | undefined> {
   try {
     return (await stat(file)).isFile() ? digest(await readLimited(file)) : undefined;
-  } catch {
-    return NO_CONTENT;
+  } catch (error) {
+    return isLocalShortage(error as Error) ? undefined : NO_CONTENT;
   }
 }
 

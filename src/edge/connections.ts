@@ -2,6 +2,7 @@ import type { ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { plainAddress, type TrustedProxies } from '../http/addresses.js';
+import { PrivateConnections } from '../upstream/connections.js';
 import type { LocalReply } from './local-reply.js';
 
 /** At shutdown, a connection counts as idle once it has been silent for this long. */
@@ -29,6 +30,7 @@ export class ClientConnection {
   readonly socket: Socket;
   readonly address: string;
   readonly secure: boolean;
+  readonly privateConnections: PrivateConnections = new PrivateConnections();
   /** The HTTP/1 request being served. Pipelined ones take turns. */
   serving: OpenRequest | undefined;
   /** Pipelined requests that wait for their turn. */
@@ -108,13 +110,18 @@ export class ClientConnections {
     socket.on('close', () => {
       this.#http1.delete(socket);
       client.serving?.onClientGone();
+      client.privateConnections.close();
     });
     return client;
   }
 
   addHttp2(socket: Socket, session: ServerHttp2Session): void {
-    this.#http2.set(session, new Http2Connection(socket, session));
-    socket.on('close', () => this.#http2.delete(session));
+    const client = new Http2Connection(socket, session);
+    this.#http2.set(session, client);
+    socket.on('close', () => {
+      this.#http2.delete(session);
+      client.privateConnections.close();
+    });
     if (this.closing) session.close();
   }
 

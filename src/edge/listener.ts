@@ -87,7 +87,8 @@ export class Listener {
       noDelay: true,
       keepAlive: true,
       keepAliveInitialDelay: 60_000,
-      handshakeTimeout: limits.headerTimeout,
+      // Node fixes this when the server is made, so `#limitHandshakes` does the work.
+      handshakeTimeout: 2 ** 31 - 1,
       maxHeaderListPairs: 2000,
       maxSessionMemory: 64,
       // Twice the limit, so that a head just over it gets a 431 and not a bare reset.
@@ -100,6 +101,7 @@ export class Listener {
       this.#events.onRefused(TOO_MANY_CONNECTIONS);
       socket.destroy();
     });
+    this.#limitHandshakes(server);
     // A session hides its socket. Node makes it within the event that brings that socket.
     let newest: TLSSocket;
     server.prependListener('secureConnection', (socket: TLSSocket) => {
@@ -113,6 +115,24 @@ export class Listener {
       session.setTimeout(this.#config.limits.keepAlive, () => session.close());
     });
     return server;
+  }
+
+  #limitHandshakes(server: Http2SecureServer): void {
+    // The TLS socket is another object than the one that was accepted, with the same peer.
+    const peerOf = (socket: Socket): string =>
+      `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}`;
+    const timers = new Map<string, NodeJS.Timeout>();
+    const stop = (peer: string): void => {
+      clearTimeout(timers.get(peer));
+      timers.delete(peer);
+    };
+    server.prependListener('connection', (socket: Socket) => {
+      const peer = peerOf(socket);
+      const timer = setTimeout(() => socket.destroy(), this.#config.limits.headerTimeout).unref();
+      timers.set(peer, timer);
+      socket.once('close', () => (timers.get(peer) === timer ? stop(peer) : clearTimeout(timer)));
+    });
+    server.prependListener('secureConnection', (socket: TLSSocket) => stop(peerOf(socket)));
   }
 
   /** As properties, which a reload can change and which the HTTP/2 server's HTTP/1 side also reads. */

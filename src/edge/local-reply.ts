@@ -2,7 +2,7 @@
 
 import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import { codeOf } from '../balancer/errors.js';
+import { codeOf } from '../discovery/dns-client.js';
 import { serializeHead } from '../http/fields.js';
 
 /** A `BalancerError` is one too. */

@@ -83,6 +83,8 @@ export class RequestSource {
       expectsContinue,
       upgrade: undefined,
     });
+    // Node resets a stream that nobody has read as soon as its response is queued, which can lose that response's end.
+    if (request.head.bodyLength === 0) raw.resume();
     connection.streams.add(request);
     // Ahead of Node's own listener, which would end a broken upload as if it were whole.
     stream.prependOnceListener('close', () => {

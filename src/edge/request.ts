@@ -4,12 +4,13 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { BalancerError, codeOf, isAtLimit } from '../balancer/errors.js';
+import { BalancerError, isAtLimit } from '../balancer/errors.js';
 import { withPin } from '../balancer/pin-cookie.js';
 import type { Reason } from '../balancer/select.js';
 import type { StatusCounts } from '../balancer/stats.js';
 import { countLatency, countStatus } from '../balancer/stats.js';
 import type { Config } from '../config/resolved.js';
+import { codeOf } from '../discovery/dns-client.js';
 import type { TrustedProxies } from '../http/addresses.js';
 import { pathOf, stripPrefix } from '../http/target.js';
 import { Batch } from '../scheduling/batch.js';
@@ -158,6 +159,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       host: requestRules.fixedHost ?? (config.headers.host === 'client' ? head.host : undefined),
       body: head.bodyLength === 0 ? null : bodyOf(raw, head.bodyLength),
       bodyLimits: limits,
+      privateConnections: connection.privateConnections,
       headFirst: true,
       trailers: hasTrailers ? () => requestRules.trailers(raw.rawTrailers) : undefined,
       upgrade,

@@ -4,6 +4,12 @@ import { HealthState, type PassiveHealth, type State } from './health-state.js';
 import type { Prober } from './probe.js';
 import { ProbeLoop } from './probe-loop.js';
 
+export interface WatchEvents {
+  /** Its state has changed, or only whether it is unresponsive. */
+  onChange(watch: BackendWatch, from: State): void;
+  onShortage(code: string): void;
+}
+
 /** Drives one backend's health with probes and timers. It outlasts reloads. */
 export class BackendWatch {
   readonly health = new HealthState();
@@ -14,17 +20,17 @@ export class BackendWatch {
   drainedByAdmin = false;
 
   readonly #pacer: Pacer;
-  readonly #onFlip: (backend: BackendWatch, from: State) => void;
+  readonly #events: WatchEvents;
   #settle: () => void = () => {};
   #prober: Prober | undefined;
   #probedName: string | undefined;
   #loop: ProbeLoop | undefined;
   #ejection: NodeJS.Timeout | undefined;
 
-  constructor(backend: Backend, pacer: Pacer, onFlip: (backend: BackendWatch, from: State) => void) {
+  constructor(backend: Backend, pacer: Pacer, events: WatchEvents) {
     this.backend = backend;
     this.#pacer = pacer;
-    this.#onFlip = onFlip;
+    this.#events = events;
     this.settled = new Promise((resolve) => {
       this.#settle = resolve;
     });
@@ -35,6 +41,7 @@ export class BackendWatch {
       ...this.backend,
       draining: this.drainedByAdmin,
       healthy: this.health.state === 'up',
+      unresponsive: this.health.unresponsive,
       since: this.since,
     };
   }
@@ -47,8 +54,9 @@ export class BackendWatch {
     this.#probedName = this.backend.name;
     this.#loop =
       prober &&
-      new ProbeLoop(prober, this.#pacer, this.backend, (result, ourFault) => {
-        if (ourFault && this.health.state !== 'starting') return;
+      new ProbeLoop(prober, this.#pacer, this.backend, (result, shortage) => {
+        if (shortage) this.#events.onShortage(shortage);
+        if (shortage && this.health.state !== 'starting') return;
         this.#change(() => this.health.probed(result, prober.check));
       });
     if (prober === undefined) this.#change(() => this.health.unchecked(Date.now()));
@@ -59,6 +67,10 @@ export class BackendWatch {
       const ms = this.health.eject(options, Date.now());
       this.#ejection = setTimeout(() => this.#endEjection(), ms).unref();
     });
+  }
+
+  doubt(): void {
+    this.#loop?.doubt();
   }
 
   pardon(): void {
@@ -77,12 +89,13 @@ export class BackendWatch {
   }
 
   #change(step: () => void): void {
-    const from = this.health.state;
+    const { state: from, unresponsive } = this.health;
     step();
-    if (this.health.state === from) return;
-    if (from === 'ejected') clearTimeout(this.#ejection);
+    const { state } = this.health;
+    if (state === from && unresponsive === this.health.unresponsive) return;
+    if (state !== 'ejected') clearTimeout(this.#ejection);
     if (from === 'starting') this.#settle();
-    else if (this.health.state === 'up') this.since = Date.now();
-    this.#onFlip(this, from);
+    else if (state === 'up') this.since = Date.now();
+    this.#events.onChange(this, from);
   }
 }

@@ -16,6 +16,10 @@ export class HealthState {
   #lastEjectionMs = 0;
   #upSince = 0;
 
+  get unresponsive(): boolean {
+    return this.state === 'down' && this.lastProbe?.timedOut === true;
+  }
+
   probed(result: ProbeResult, { rise, fall }: Pick<HealthCheck, 'rise' | 'fall'>): void {
     const { ok, detail, at } = result;
     this.lastProbe = result;

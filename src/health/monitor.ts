@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Backend, Health } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
 import { Pacer } from '../scheduling/pacer.js';
+import type { WatchEvents } from './backend-watch.js';
 import { BackendWatch } from './backend-watch.js';
 import type { Log } from './event-log.js';
 import type { State } from './health-state.js';
@@ -22,6 +23,8 @@ export type HealthOptions = Pick<PoolConfig, 'name' | 'healthCheck' | 'passiveHe
 export interface HealthEvents {
   /** A member's health has changed. */
   onBackend(backend: Backend & Health): void;
+  /** A probe found this machine out of something. */
+  onShortage(code: string): void;
   readonly log: Log;
 }
 
@@ -95,6 +98,11 @@ export class HealthMonitor {
     if (spare || passive.maxEjected >= 1) watch.eject(passive);
   }
 
+  /** Requests wait on this backend, and it sends nothing. Has the probes find out whether it is frozen. */
+  reportSilent(backend: Pick<Backend, 'id' | 'url'>): void {
+    if (!this.#closed) this.#find(backend)?.doubt();
+  }
+
   /** False for an unknown id. A drain that the configuration asks for cannot be lifted here. */
   setDrain(id: string, drain: boolean): boolean {
     const watch = this.#members.get(id);
@@ -132,7 +140,7 @@ export class HealthMonitor {
   }
 
   #join(backend: Backend): BackendWatch {
-    const watch = new BackendWatch(backend, this.#pacer, this.#onFlip);
+    const watch = new BackendWatch(backend, this.#pacer, this.#watchEvents);
     this.#joining.push(watch);
     watch.checkWith(this.#prober);
     return watch;
@@ -148,14 +156,15 @@ export class HealthMonitor {
     return passive ? Math.floor(passive.maxEjected * this.#members.size + 1e-9) : 0;
   }
 
-  readonly #onFlip = (watch: BackendWatch, from: State): void => {
-    const { state, why } = watch.health;
-    const { id } = watch.backend;
-    const fields = { pool: this.#options?.name, upstream: id, why };
-    if (state !== 'up') this.#events.log.warn(fields, `backend ${state}`);
-    else if (from !== 'starting') this.#events.log.info(fields, 'backend up');
-
-    const healthyChanged = state === 'up' || from === 'up';
-    if (healthyChanged && this.#members.get(id) === watch) this.#events.onBackend(watch.snapshot());
+  readonly #watchEvents: WatchEvents = {
+    onShortage: (code) => this.#events.onShortage(code),
+    onChange: (watch, from) => {
+      const { state, why } = watch.health;
+      const { id } = watch.backend;
+      const fields = { pool: this.#options?.name, upstream: id, why };
+      if (state === 'up' && from !== 'starting') this.#events.log.info(fields, 'backend up');
+      else if (state !== 'up' && state !== from) this.#events.log.warn(fields, `backend ${state}`);
+      if (this.#members.get(id) === watch) this.#events.onBackend(watch.snapshot());
+    },
   };
 }

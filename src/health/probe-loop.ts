@@ -15,6 +15,8 @@ export class ProbeLoop {
   #timer: NodeJS.Timeout | undefined;
   #cancelProbe: (() => void) | undefined;
   #first = true;
+  /** The backend is suspected of being frozen, until it gives a sign of life. */
+  #doubted = false;
 
   /** The first probe starts as soon as the pacer allows. */
   constructor(prober: Prober, pacer: Pacer, target: Pick<Backend, 'url' | 'name'>, onResult: OnProbe) {
@@ -25,6 +27,14 @@ export class ProbeLoop {
     pacer.add(this.#probe);
   }
 
+  /** Brings the next probe forward, and makes it ask for a sign of life. A check with a path does that anyway. */
+  doubt(): void {
+    if (this.#doubted || this.#prober.check.path !== undefined) return;
+    this.#doubted = true;
+    this.stop();
+    this.#pacer.add(this.#probe);
+  }
+
   stop(): void {
     clearTimeout(this.#timer);
     this.#pacer.remove(this.#probe);
@@ -32,11 +42,16 @@ export class ProbeLoop {
   }
 
   readonly #probe = (): void => {
-    this.#cancelProbe = this.#prober.probe(this.#target, (result, ourFault) => {
-      this.#cancelProbe = undefined;
-      this.#timer = setTimeout(() => this.#pacer.add(this.#probe), this.#delay(result.ms)).unref();
-      this.#onResult(result, ourFault);
-    });
+    this.#cancelProbe = this.#prober.probe(
+      this.#target,
+      (result, shortage) => {
+        if (result.ok) this.#doubted = false;
+        this.#cancelProbe = undefined;
+        this.#timer = setTimeout(() => this.#pacer.add(this.#probe), this.#delay(result.ms)).unref();
+        this.#onResult(result, shortage);
+      },
+      this.#doubted,
+    );
   };
 
   #delay(spent: number): number {

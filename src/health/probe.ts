@@ -8,9 +8,10 @@ import {
 } from 'node:tls';
 import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
+import { codeOf } from '../discovery/dns-client.js';
 import { withoutBrackets } from '../http/addresses.js';
+import { isLocalShortage } from '../http/system-errors.js';
 import { authorityOf } from '../upstream/connections.js';
-import { isLocalShortage } from '../upstream/failures.js';
 
 export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;
 
@@ -19,18 +20,28 @@ export interface ProbeResult {
   readonly at: number;
   readonly ok: boolean;
   readonly ms: number;
+  /** It failed by getting no answer in time. */
+  readonly timedOut?: boolean | undefined;
   /** A few words for an operator. Never text that the backend sent. */
   readonly detail: string;
 }
 
 type Target = Pick<Backend, 'url' | 'name'>;
 type Finish = (ok: boolean, cause: string | Error) => void;
-/** `ourFault`: this machine ran out of something, so the result says nothing of the backend. */
-export type OnProbe = (result: ProbeResult, ourFault: boolean) => void;
+/** `shortage` is the code of what this machine ran out of. The result then says nothing of the backend. */
+export type OnProbe = (result: ProbeResult, shortage: string | undefined) => void;
 
 /** A small answer is read to its end, so that the backend sees a clean close and logs no error. */
 const MAX_BODY_BYTES = 64 * 1024;
 const MAX_HEADER_BYTES = 64 * 1024;
+
+/** A backend that is merely busy gets at least this long to answer `SIGN_OF_LIFE`. */
+const LIFE_TIMEOUT_MS = 4000;
+/**
+ * It lacks `Host`, so an HTTP server refuses it by itself (RFC 9112, 3.2), however slow the application behind
+ * it is. Any answer will do, and so will closing the connection.
+ */
+const SIGN_OF_LIFE = 'OPTIONS * HTTP/1.1\r\nUser-Agent: ringway-health\r\nConnection: close\r\n\r\n';
 
 const CAUSES: Readonly<Record<string, string>> = {
   ECONNREFUSED: 'connection refused',
@@ -60,10 +71,15 @@ export class Prober {
     this.#tls = tls;
   }
 
-  /** Calls `done` once, later, unless the returned function cancels the probe first. */
-  probe(target: Target, done: OnProbe): () => void {
+  /**
+   * Calls `done` once, later, unless the returned function cancels the probe first. The kernel accepts connections
+   * for a frozen process too, so with `doubted` a check without a path also wants a sign of life.
+   */
+  probe(target: Target, done: OnProbe, doubted = false): () => void {
     const started = performance.now();
-    const { path, timeout } = this.check;
+    const { path } = this.check;
+    const timeout = doubted ? Math.max(this.check.timeout, LIFE_TIMEOUT_MS) : this.check.timeout;
+    const late = doubted ? `silent for ${timeout} ms` : `timed out after ${timeout} ms`;
     let socket: Socket | undefined;
     let ended = false;
 
@@ -77,27 +93,30 @@ export class Prober {
       cancel();
       const ms = Math.round((performance.now() - started) * 10) / 10;
       const detail = typeof cause === 'string' ? cause : describe(cause);
-      done({ at: Date.now(), ok, ms, detail }, typeof cause !== 'string' && isLocalShortage(cause));
+      const shortage = typeof cause !== 'string' && isLocalShortage(cause) ? codeOf(cause) : undefined;
+      done({ at: Date.now(), ok, ms, detail, timedOut: cause === late }, shortage);
     };
     // Timers run before sockets are read. Waiting one turn keeps a stall of ours from failing the backend.
-    const timer = setTimeout(() => setImmediate(finish, false, `timed out after ${timeout} ms`), timeout);
+    const timer = setTimeout(() => setImmediate(finish, false, late), timeout);
 
     try {
       const url = new URL(target.url);
-      socket = this.#connect(url, target.name).on('error', (error) => finish(false, error));
-      if (path === undefined) socket.on('connect', () => finish(true, 'connected'));
+      socket = this.#connect(url, target.name, path !== undefined || doubted);
+      if (doubted) askForLife(socket, finish);
+      else if (path === undefined) socket.on('connect', () => finish(true, 'connected'));
       else this.#get(socket, path, this.check.host ?? authorityOf(target), finish);
+      socket.on('error', (error) => finish(false, error));
     } catch (error) {
       process.nextTick(finish, false, error);
     }
     return cancel;
   }
 
-  #connect(url: URL, name: string | undefined): Socket {
+  #connect(url: URL, name: string | undefined, speaks: boolean): Socket {
     const secure = url.protocol === 'https:';
     const host = withoutBrackets(url.hostname);
     const port = Number(url.port || (secure ? 443 : 80));
-    if (!secure || this.check.path === undefined) return connect({ host, port });
+    if (!secure || !speaks) return connect({ host, port });
 
     const { ca, cert, key, serverName } = this.#tls;
     const identity = serverName ?? name ?? host;
@@ -131,4 +150,10 @@ export class Prober {
       .on('error', fail)
       .end();
   }
+}
+
+function askForLife(socket: Socket, finish: Finish): void {
+  const alive = (): void => finish(true, 'answered');
+  socket.once('connect', () => socket.on('data', alive).on('end', alive).prependListener('error', alive));
+  socket.end(SIGN_OF_LIFE);
 }

@@ -1,7 +1,7 @@
 import { Dispatcher } from 'undici';
 import { BalancerError } from '../balancer/errors.js';
 import type { PoolConfig } from '../config/schema.js';
-import { type Log, SILENT } from '../health/event-log.js';
+import { type Log, SILENT, shortageLogger } from '../health/event-log.js';
 import { checkUndici } from '../internals/undici.js';
 import { PoolSupervisor } from '../runtime/pool-supervisor.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
@@ -61,6 +61,7 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
     this.#pool = new Pool(config.name, (event) => this.#supervisor.onEvent(event));
     this.#supervisor = new PoolSupervisor({
       log,
+      onShortage: shortageLogger(log),
       onBackend: (backend) => this.#pool.updateHealth(backend),
       onMembers: () => {
         this.#queue

@@ -149,20 +149,34 @@ export class HandlerAdapter implements UpstreamHandler, Dispatcher.DispatchContr
   onComplete(raw: string[]): void {
     const trailers = toBuffers(raw);
     this.rawTrailers = trailers;
-    if (this.#controlled) this.#handler.onResponseEnd?.(this, util.parseHeaders(trailers));
-    else this.#handler.onComplete?.(trailers as unknown as string[]);
+    this.#atEnd(() => {
+      if (this.#controlled) this.#handler.onResponseEnd?.(this, util.parseHeaders(trailers));
+      else this.#handler.onComplete?.(trailers as unknown as string[]);
+    });
   }
 
   onUpgrade(status: number, raw: string[], socket: Duplex, pin?: string[]): void {
     const fields = pinned(status, raw, pin);
     this.rawHeaders = fields;
-    if (this.#controlled) this.#handler.onRequestUpgrade?.(this, status, util.parseHeaders(fields), socket);
-    else this.#handler.onUpgrade?.(status, fields, socket);
+    this.#atEnd(() => {
+      if (this.#controlled) this.#handler.onRequestUpgrade?.(this, status, util.parseHeaders(fields), socket);
+      else this.#handler.onUpgrade?.(status, fields, socket);
+    }, socket);
   }
 
   onError(error: Error): void {
     if (this.#controlled) this.#handler.onResponseError?.(this, error);
     else this.#handler.onError?.(error);
+  }
+
+  /** As in undici, a handler that throws at the end still gets `onError`. Its retry handler counts on that. */
+  #atEnd(call: () => void, socket?: Duplex): void {
+    try {
+      call();
+    } catch (error) {
+      socket?.destroy();
+      this.onError(error as Error);
+    }
   }
 
   /** A handler that throws gives its request up; that must not count against the backend. */

@@ -5,6 +5,7 @@ import type { Location, PoolEvent } from '../balancer/balancer.js';
 import { ConfigError } from '../config/load.js';
 import { keepFixedSettings, needsRestart } from '../config/restart.js';
 import type { Config } from '../config/schema.js';
+import { shortageLogger } from '../health/event-log.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
 import type { Log } from '../telemetry/log.js';
 import type { PoolReport, ReloadResult, Report } from '../telemetry/report.js';
@@ -29,6 +30,7 @@ export class ControlPlane implements Control {
   readonly #parts: ControlParts;
   readonly #plane: DataPlane;
   readonly #logger: Logger;
+  readonly #onShortage: (code: string) => void;
   readonly #supervisors = new Map<string, PoolSupervisor>();
   /** Reloads and DNS changes both replace the view, so they run one at a time. */
   readonly #queue = new TaskQueue();
@@ -46,6 +48,7 @@ export class ControlPlane implements Control {
     this.#parts = parts;
     this.#plane = parts.plane;
     this.#logger = parts.log.logger;
+    this.#onShortage = shortageLogger(this.#logger);
     this.#config = parts.config;
   }
 
@@ -129,7 +132,9 @@ export class ControlPlane implements Control {
   }
 
   onEvent(pool: string, event: PoolEvent): void {
-    this.#supervisors.get(pool)?.onEvent(event);
+    // A shortage belongs to a process, so it may come without a pool.
+    if (event.type === 'shortage') this.#onShortage(event.code);
+    else this.#supervisors.get(pool)?.onEvent(event);
   }
 
   close(): void {
@@ -191,6 +196,7 @@ export class ControlPlane implements Control {
       new PoolSupervisor({
         onMembers: () => this.#membersChanged(),
         onBackend: (backend) => this.#plane.updateHealth(pool, backend),
+        onShortage: this.#onShortage,
         log: this.#logger,
       });
     this.#supervisors.set(pool, supervisor);

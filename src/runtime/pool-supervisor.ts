@@ -69,6 +69,9 @@ export class PoolSupervisor {
 
   onEvent(event: PoolEvent): void {
     if (event.type === 'failing') this.#monitor.reportFailing(event.backend);
+    else if (event.type === 'silent') this.#monitor.reportSilent(event.backend);
+    else if (event.type === 'unknown-pin') void (this.#closed || this.#discovery.refresh());
+    else if (event.type === 'shortage') this.#events.onShortage(event.code);
     else this.#warn(event.warning);
   }
 

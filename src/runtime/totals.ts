@@ -1,6 +1,8 @@
 import type { Backend } from '../balancer/backend.js';
 import type { BackendStats, PoolStats, StatusCounts } from '../balancer/stats.js';
+import { codeOf } from '../discovery/dns-client.js';
 import type { EdgeStats } from '../edge/edge.js';
+import { isLocalShortage } from '../http/system-errors.js';
 
 export interface Usage {
   readonly droppedLogLines: number;
@@ -20,9 +22,17 @@ export const NO_TOTALS: Totals = {
   residentBytes: 0,
 };
 
-export function ownUsage(droppedLogLines: number): Usage {
+let residentBytes = 0;
+
+/** Reading the memory in use takes a file descriptor. Without one, the last figure stands. */
+export function ownUsage(droppedLogLines: number, onShortage?: (code: string) => void): Usage {
+  try {
+    residentBytes = process.memoryUsage.rss();
+  } catch (error) {
+    if (isLocalShortage(error as Error)) onShortage?.(codeOf(error as Error));
+  }
   const { user, system } = process.cpuUsage();
-  return { droppedLogLines, cpuSeconds: (user + system) / 1e6, residentBytes: process.memoryUsage.rss() };
+  return { droppedLogLines, cpuSeconds: (user + system) / 1e6, residentBytes };
 }
 
 /** Matches pools by name and upstreams by id. Changes neither argument. */

@@ -18,6 +18,8 @@ function send(message: FromWorker): void {
 export function runWorker(): void {
   const log = createLog({ level: 'error', access: false });
   const plane = new LocalPlane(log, (pool, event) => send({ type: 'event', pool, event }));
+  const onShortage = (code: string): void =>
+    send({ type: 'event', pool: '', event: { type: 'shortage', code } });
   let pushed = { text: '', at: 0 };
   let cost = 0;
 
@@ -27,7 +29,7 @@ export function runWorker(): void {
     const at = performance.now();
     if (!force && text === pushed.text && at - pushed.at < HEARTBEAT_MS / 2) return;
     pushed = { text, at };
-    send({ type: 'totals', totals: { ...traffic, ...ownUsage(log.dropped()) } });
+    send({ type: 'totals', totals: { ...traffic, ...ownUsage(log.dropped(), onShortage) } });
   };
 
   const keepPushing = (): void => {

@@ -4,6 +4,7 @@ import { buildConnector } from 'undici';
 import type { Backend, BackendState } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
 import { withoutBrackets } from '../http/addresses.js';
+import { isNamed } from '../http/fields.js';
 import type { Dial, Transport } from './transport.js';
 import { UndiciTransport } from './undici-transport.js';
 
@@ -43,6 +44,11 @@ export class BackendConnections {
     return link;
   }
 
+  /** A link that nobody else gets, and whose connection stays open while idle. The caller closes it. */
+  privateTo(backend: BackendState): Link {
+    return this.#open(backend.config, true);
+  }
+
   close(): void {
     for (const { transport } of this.#links.values()) transport.close();
   }
@@ -54,9 +60,9 @@ export class BackendConnections {
   }
 
   /** The one place that picks a transport. */
-  #open(backend: Backend): Link {
+  #open(backend: Backend, isPrivate = false): Link {
     return {
-      transport: new UndiciTransport(backend.url, this.#dialer(backend)),
+      transport: new UndiciTransport(backend.url, this.#dialer(backend), isPrivate),
       authority: authorityOf(backend),
     };
   }
@@ -77,6 +83,44 @@ export class BackendConnections {
     };
   }
 }
+
+/**
+ * The backend connections that belong to one client connection, one for each pool at most. NTLM and Negotiate
+ * sign in a connection, not a request, so whoever used it next would be taken for that user.
+ */
+export class PrivateConnections {
+  #links: Map<BackendConnections, Link & { backend: BackendState }> | undefined;
+
+  /** Whether a request with these fields may sign its connection in. */
+  static signsIn(fields: readonly string[]): boolean {
+    for (let i = 0; i < fields.length; i += 2) {
+      if (isNamed(fields[i] as string, 'authorization') && CONNECTION_SCHEME.test(fields[i + 1] as string))
+        return true;
+    }
+    return false;
+  }
+
+  backendIn(pool: BackendConnections): BackendState | undefined {
+    return this.#links?.get(pool)?.backend;
+  }
+
+  to(pool: BackendConnections, backend: BackendState): Link {
+    this.#links ??= new Map();
+    const known = this.#links.get(pool);
+    if (known?.backend === backend) return known;
+    known?.transport.close();
+    const link = { ...pool.privateTo(backend), backend };
+    this.#links.set(pool, link);
+    return link;
+  }
+
+  close(): void {
+    for (const { transport } of this.#links?.values() ?? []) transport.close();
+    this.#links = undefined;
+  }
+}
+
+const CONNECTION_SCHEME = /^[ \t]*(NTLM|Negotiate|Nego2|Kerberos)\b/i;
 
 /** Connections that were opened under other settings than these are not used again. */
 function settingsOf({ upstreamTls, timeouts }: PoolConfig): string {

@@ -1,18 +1,16 @@
 // Says whose fault a failed attempt is, from the error that its transport gave.
+
 import type { FailureCode } from '../balancer/errors.js';
-import { codeOf } from '../balancer/errors.js';
+import { codeOf } from '../discovery/dns-client.js';
+import { isLocalShortage } from '../http/system-errors.js';
 /** The request itself cannot be sent, so no backend is to blame and none would do better. */
 export function isCallersFault(error: Error): boolean {
   return /^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/.test(codeOf(error));
 }
 
-/** This machine ran out of something, which says nothing of the backend's health. */
-export function isLocalShortage(error: Error): boolean {
-  return /^E(MFILE|NFILE|NOBUFS|NOMEM|ADDRNOTAVAIL)$/.test(codeOf(error));
-}
-
 export function classify(error: Error, connected: boolean): FailureCode {
   const code = codeOf(error);
+  if (isLocalShortage(error)) return 'RINGWAY_SHORTAGE';
   if (/TIMEOUT$|^ETIMEDOUT$/.test(code)) return 'RINGWAY_TIMEOUT';
   if (code === 'ECONNREFUSED') return 'RINGWAY_REFUSED';
   if (/TLS|SSL|CERT|SIGNATURE|^EPROTO$/.test(code)) return 'RINGWAY_TLS';

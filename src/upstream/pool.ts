@@ -1,4 +1,4 @@
-import type { Backend, Health } from '../balancer/backend.js';
+import type { Backend, BackendState, Health } from '../balancer/backend.js';
 import { Balancer, type PoolEvent } from '../balancer/balancer.js';
 import { BalancerError } from '../balancer/errors.js';
 import type { PinGroup } from '../balancer/pins.js';
@@ -12,12 +12,17 @@ import {
   UpstreamRequest,
 } from './upstream-request.js';
 
+/** After this many seconds of silence a backend is asked whether it is alive, and again each time after. */
+const SILENT_SECONDS = 2;
+
 /** One pool in a process that carries traffic. It takes requests once a `prepare` is committed. */
 export class Pool implements PoolServices {
   readonly balancer: Balancer;
   readonly connections: BackendConnections = new BackendConnections();
   readonly budget: RetryBudget = new RetryBudget();
   readonly #requests = new Set<UpstreamRequest>();
+  /** Runs while there are requests. One timer for all costs less than one for each. */
+  #ticker: NodeJS.Timeout | undefined;
   #closed: Promise<void> | undefined;
   #onIdle: (() => void) | undefined;
 
@@ -46,12 +51,41 @@ export class Pool implements PoolServices {
   request(options: RequestOptions, handler: UpstreamHandler): UpstreamRequest {
     const request = new UpstreamRequest(this, options, handler);
     this.#requests.add(request);
+    this.#ticker ??= setTimeout(() => this.#tick(), 1000).unref();
     return request;
   }
 
   onEnd(request: UpstreamRequest): void {
     this.#requests.delete(request);
     if (this.#requests.size === 0) this.#onIdle?.();
+  }
+
+  /** Finds streams that have gone quiet, and backends that have. */
+  #tick(): void {
+    if (this.#requests.size > 0) this.#ticker?.refresh();
+    else this.#ticker = undefined;
+    const { serving } = this.balancer.snapshot;
+    serving.refresh();
+    const silent = new Set<BackendState>();
+    const working = new Set<BackendState>();
+    for (const request of this.#requests) {
+      const doing = request.tick();
+      const backend = request.selection?.backend;
+      if (!backend) continue;
+      if (doing === 'working') working.add(backend);
+      else if (doing === 'waiting' || backend.health.unresponsive) silent.add(backend);
+    }
+    const lost = new Set<BackendState | undefined>();
+    for (const backend of silent) {
+      backend.silentSeconds = working.has(backend) ? 0 : backend.silentSeconds + 1;
+      if (backend.silentSeconds < SILENT_SECONDS) continue;
+      // With `whenAllDown: try`, the probes are not believed.
+      if (backend.health.unresponsive && !serving.tryingAll) lost.add(backend);
+      else if (backend.silentSeconds % SILENT_SECONDS === 0)
+        this.balancer.emit({ type: 'silent', backend: backend.config });
+    }
+    if (lost.size === 0) return;
+    for (const request of this.#requests) if (lost.has(request.selection?.backend)) request.giveUpAttempt();
   }
 
   get closed(): boolean {

@@ -18,6 +18,8 @@ import {
 
 /** With undici's coarse timer that is 4 s at most, safely under the 5 s of many backends. */
 const KEEP_ALIVE_MS = 3500;
+/** A private connection ends with its client's, which normally comes sooner than this. */
+const PRIVATE_KEEP_ALIVE_MS = 3_600_000;
 /** undici writes a head only with the first byte of its body. This is how long a head waits for that. */
 const HEAD_WAIT_MS = 250;
 
@@ -31,13 +33,16 @@ const corked = new Batch<Socket>((socket) => socket.uncork());
 export class UndiciTransport implements Transport {
   /** For what undici cannot send. */
   readonly fallback: Transport;
+  /** It serves one client connection, which a backend may have signed in, so it keeps its socket if it can. */
+  readonly isPrivate: boolean;
   readonly #url: string;
   readonly #dial: Dial;
   /** A stack: the newest is the least likely to be stale, and the oldest get to time out. */
   readonly #idle: Connection[] = [];
   #closed = false;
 
-  constructor(url: string, dial: Dial) {
+  constructor(url: string, dial: Dial, isPrivate: boolean) {
+    this.isPrivate = isPrivate;
     this.#url = url;
     this.#dial = dial;
     this.fallback = new NodeTransport(dial);
@@ -69,7 +74,7 @@ export class UndiciTransport implements Transport {
   #open(): Connection {
     const client = new Client(this.#url, {
       maxHeaderSize: MAX_RESPONSE_HEADER_BYTES,
-      keepAliveTimeout: KEEP_ALIVE_MS,
+      keepAliveTimeout: this.isPrivate ? PRIVATE_KEEP_ALIVE_MS : KEEP_ALIVE_MS,
       connect: (_options, done) => {
         const socket = this.#dial((error) => (error ? done(error, null) : done(null, socket)));
         connection.socket = socket;
@@ -127,6 +132,7 @@ class UndiciAttempt implements Attempt {
       upgrade: request.upgrade,
       // Nothing is ever queued behind it, which spares undici a look at its queue.
       blocking: false,
+      reset: transport.isPrivate && !request.upgrade ? false : undefined,
       headersTimeout: timeouts.response,
       bodyTimeout: timeouts.idle,
       // The dialer sets the real name. Left out, undici would follow Host and reconnect when it changes.
@@ -170,7 +176,7 @@ class UndiciAttempt implements Attempt {
     const { body, headFirst } = this.#request;
     if (!(body instanceof RequestBody)) return;
     readBeforeFailing(socket);
-    if (headFirst && !body.started)
+    if (headFirst && !body.started && !this.#transport.isPrivate)
       this.#headTimer = setTimeout(() => body.started || this.#sendHeadFirst(), HEAD_WAIT_MS);
   }
 

@@ -4,10 +4,12 @@ import type { Balancer } from '../balancer/balancer.js';
 import { BalancerError } from '../balancer/errors.js';
 import type { PoolRequest } from '../balancer/key.js';
 import { type Selection, selectBackend } from '../balancer/select.js';
+import { codeOf } from '../discovery/dns-client.js';
 import { OWNER_FIELD, REASON_FIELD } from '../http/forwarding.js';
 import { toByteString } from '../placement/bytes.js';
 import type { BackendConnections } from './connections.js';
-import { classify, isCallersFault, isLocalShortage } from './failures.js';
+import { PrivateConnections } from './connections.js';
+import { classify, isCallersFault } from './failures.js';
 import { type BodyLimits, RequestBody } from './request-body.js';
 import type { RetryBudget } from './retry-budget.js';
 import type { Attempt, BackendRequest, ResponseHandler } from './transport.js';
@@ -23,6 +25,8 @@ export interface RequestOptions
   /** A stream, or anything that undici can send more than once. */
   readonly body: unknown;
   readonly bodyLimits?: BodyLimits | undefined;
+  /** Those of the client's connection. Without them, a request that signs in gets a connection for itself alone. */
+  readonly privateConnections?: PrivateConnections | undefined;
   /** Overrules what the method says about sending it twice. */
   readonly idempotent?: boolean | undefined;
 }
@@ -43,6 +47,9 @@ export interface PoolServices {
 
 /** RFC 9110, 9.2.2, and the safe methods of later RFCs. */
 const IDEMPOTENT = new Set('GET HEAD OPTIONS TRACE PUT DELETE QUERY PROPFIND REPORT SEARCH'.split(' '));
+/** A response counts as load until it has been silent for this long, and again once it has flowed for this long. */
+const QUIET_SECONDS = 3;
+const BUSY_SECONDS = 2;
 const NONE: readonly BackendState[] = [];
 
 /**
@@ -59,11 +66,21 @@ export class UpstreamRequest implements ResponseHandler {
   readonly #options: RequestOptions;
   readonly #handler: UpstreamHandler;
   #body: RequestBody | undefined;
-  /** Set while an attempt is under way and counts as load. `#endAttempt` alone clears it. */
+  /** Set while an attempt is under way. `#endAttempt` alone clears it. */
   #attempt: Attempt | undefined;
+  /** The attempt counts as load on its backend. */
+  #counted = false;
+  /** For `tick`: something has come since the last one, and for how many in a row it has (above 0) or has not. */
+  #heard = false;
+  #streak = 0;
+  #uploaded = 0;
+  /** The client is not taking the response, so the backend's silence is not its own. */
+  #paused = false;
   #tried = NONE;
   /** The handler has seen a response, if only an interim one, so there is no going back. */
   #answered = false;
+  /** Of the final response, once its head has come. */
+  #status = 0;
   /** It has had its one free retry for a kept connection that turned out to be closed. */
   #redialled = false;
   /** This attempt is a retry that takes a token from the budget only if it fails too. */
@@ -87,15 +104,30 @@ export class UpstreamRequest implements ResponseHandler {
     }
     snapshot.pins?.strip?.(options.fields);
     this.#pool.budget.earn(snapshot.config.retries);
-    const selection = selectBackend(snapshot, options, NONE);
-    if (selection instanceof BalancerError) this.#refuse(selection);
-    else this.#send(selection, false);
+    this.#select((selection) =>
+      selection instanceof BalancerError ? this.#refuse(selection) : this.#send(selection, false),
+    );
+  }
+
+  #select(then: (selection: Selection | BalancerError) => void): void {
+    const { balancer, connections } = this.#pool;
+    const own = this.#options.privateConnections?.backendIn(connections);
+    const selection = selectBackend(
+      balancer.snapshot,
+      this.#options,
+      this.#tried,
+      own && balancer.has(own) ? own : undefined,
+    );
+    if (selection instanceof Promise) void selection.then(() => this.#ended || this.#select(then));
+    else then(selection);
   }
 
   /** Ends the request from the caller's side. No backend is blamed. */
   abort(error: Error): void {
     if (this.#ended) return;
     const attempt = this.#attempt;
+    // A stream that its client ends has gone as well as it could.
+    if (attempt && this.#status > 0) this.#credit();
     this.#end();
     attempt?.abort(error);
     this.#handler.onError(error);
@@ -103,8 +135,12 @@ export class UpstreamRequest implements ResponseHandler {
 
   #send(selection: Selection, newConnection: boolean): void {
     const { method, path, host, body, headFirst, trailers, upgrade, timeouts } = this.#options;
-    const { backend, owner, reason, key } = selection;
-    const { transport, authority } = this.#pool.connections.to(backend);
+    const { backend, owner, reason } = selection;
+    const { connections } = this.#pool;
+    const given = this.#options.privateConnections;
+    const isPrivate = given?.backendIn(connections) || PrivateConnections.signsIn(this.#options.fields);
+    const own = isPrivate ? (given ?? new PrivateConnections()) : undefined;
+    const { transport, authority } = own ? own.to(connections, backend) : connections.to(backend);
     const fields = [...this.#options.fields, 'host', host ?? authority];
     if (this.#pool.balancer.snapshot.config.handoff && owner && owner !== backend) {
       fields.push(OWNER_FIELD, toByteString(owner.id), REASON_FIELD, reason === 'retry' ? 'down' : reason);
@@ -123,24 +159,63 @@ export class UpstreamRequest implements ResponseHandler {
       timeouts,
     };
     const attempt = transport.send(request, this);
+    if (own && !given) own.close();
     if (this.#ended) return;
     this.#attempt = attempt;
-    backend.addLoad(key, 1);
+    backend.inFlight++;
+    this.#count(true);
+  }
+
+  /**
+   * Called once a second. Stops or resumes counting a stream as load, and says what the backend is doing for
+   * this request: keeping it `waiting` for a head, `working` in a way that sends nothing, or neither.
+   */
+  tick(): 'waiting' | 'working' | undefined {
+    if (!this.#attempt?.connected) return undefined;
+    if (this.#status > 0) {
+      this.#streak = this.#heard ? Math.max(this.#streak, 0) + 1 : Math.min(this.#streak, 0) - 1;
+      this.#heard = false;
+      // A lone heartbeat does not make a quiet stream count again.
+      if (this.#streak <= -QUIET_SECONDS || this.#streak >= BUSY_SECONDS) this.#count(this.#streak > 0);
+      return this.#paused ? 'working' : undefined;
+    }
+    if (!this.#body || this.#body.ended) return 'waiting';
+    const before = this.#uploaded;
+    this.#uploaded = this.#body.bytes;
+    // An upload that has stalled may be the client's doing, unless the backend has stopped reading.
+    return this.#body.blocked && before === this.#uploaded
+      ? 'waiting'
+      : before > 0 && before < this.#uploaded
+        ? 'working'
+        : undefined;
+  }
+
+  /** Its backend is down for not answering. The attempt fails as if it had timed out. */
+  giveUpAttempt(): void {
+    if (!this.#attempt) return;
+    const error = Object.assign(new Error('the backend has stopped answering'), { code: 'ETIMEDOUT' });
+    this.#attempt.abort(error);
+    this.onError(error);
   }
 
   // The transport calls the next five.
 
   onHeaders(status: number, fields: string[], resume: () => void, reason: string): boolean {
     this.#answered = true;
+    this.#backend.silentSeconds = 0;
     const pin = status < 200 ? undefined : this.#accept(status, fields);
     return this.#handler.onHeaders(status, fields, resume, reason, pin);
   }
 
   onData(chunk: Buffer): boolean {
-    return this.#handler.onData(chunk);
+    this.#heard = true;
+    this.#backend.silentSeconds = 0;
+    this.#paused = !this.#handler.onData(chunk);
+    return !this.#paused;
   }
 
   onComplete(trailers: string[]): void {
+    this.#credit();
     this.#end();
     this.#handler.onComplete(trailers);
   }
@@ -148,6 +223,8 @@ export class UpstreamRequest implements ResponseHandler {
   onUpgrade(status: number, fields: string[], socket: Duplex): void {
     const { stats } = this.#backend;
     const pin = this.#accept(status, fields);
+    this.#backend.silentSeconds = 0;
+    this.#credit();
     stats.tunnels++;
     socket.once('close', () => {
       stats.tunnels--;
@@ -168,25 +245,37 @@ export class UpstreamRequest implements ResponseHandler {
     // The backend may only have closed a connection that it took for idle.
     const stale = broken && !this.#answered && (!sent || reused);
     // A backend may hang up on an upload that is too large or too slow, which is the client's doing.
-    const excused = stale || (broken && this.#body?.ended === false) || isLocalShortage(cause);
+    const excused = broken && this.#body?.ended === false;
     const repeatable = !this.#answered && (!sent || this.#idempotent) && this.#body?.intact !== false;
     this.#endAttempt();
-    if (!stale) this.#backend.stats.failures++;
-    if (!excused) this.#blame();
-    if (repeatable) this.#retry(error, stale, sent);
-    else this.abort(error);
-  }
-
-  #retry(error: BalancerError, stale: boolean, sent: boolean): void {
-    const { balancer, budget } = this.#pool;
-    const { retries } = balancer.snapshot.config;
-    const failed = this.#backend;
-    if (stale && !this.#redialled && retries.attempts > 1 && balancer.has(failed)) {
+    const { balancer } = this.#pool;
+    const backend = this.#backend;
+    if (
+      stale &&
+      repeatable &&
+      !this.#redialled &&
+      balancer.snapshot.config.retries.attempts > 1 &&
+      balancer.has(backend)
+    ) {
+      // The backend keeps the request. If it is at fault, the new connection will show that.
       this.#redialled = true;
-      failed.stats.retries++;
+      backend.stats.retries++;
       this.#send(this.selection as Selection, true);
       return;
     }
+    if (error.code === 'RINGWAY_SHORTAGE') balancer.emit({ type: 'shortage', code: codeOf(cause) });
+    else {
+      backend.stats.failures++;
+      if (!excused) this.#blame();
+    }
+    if (repeatable) this.#retry(error, sent);
+    else this.abort(error);
+  }
+
+  #retry(error: BalancerError, sent: boolean): void {
+    const { balancer, budget } = this.#pool;
+    const { retries } = balancer.snapshot.config;
+    const failed = this.#backend;
     if (this.#owesBudget) budget.spend(retries);
     const attemptsLeft = this.attempts - Number(this.#redialled) < retries.attempts;
     if (!attemptsLeft || !budget.allows(retries)) {
@@ -195,35 +284,48 @@ export class UpstreamRequest implements ResponseHandler {
       return;
     }
     this.#tried = [...this.#tried, failed];
-    const next = selectBackend(balancer.snapshot, this.#options, this.#tried);
-    if (next instanceof BalancerError) {
-      this.abort(next.code === 'RINGWAY_PIN_LOST' && !sent ? next : error);
-      return;
-    }
-    // A retry towards a backend that is failing already pays in advance.
-    this.#owesBudget = !next.backend.failing;
-    if (!this.#owesBudget) budget.spend(retries);
-    failed.stats.retries++;
-    this.#send(next, false);
+    this.#select((next) => {
+      if (next instanceof BalancerError) {
+        this.abort(next.code === 'RINGWAY_PIN_LOST' && !sent ? next : error);
+        return;
+      }
+      // A retry towards a backend that is failing already pays in advance.
+      this.#owesBudget = !next.backend.failing;
+      if (!this.#owesBudget) budget.spend(retries);
+      failed.stats.retries++;
+      this.#send(next, false);
+    });
   }
 
   /** No backend can take it. */
   #refuse(error: BalancerError): void {
     const { pins } = this.#pool.balancer.snapshot;
-    if (error.code === 'RINGWAY_PIN_LOST' && !pins?.read(this.#options)?.backend) {
-      this.unpin = pins?.remove(this.#options);
-    }
+    const pin = error.code === 'RINGWAY_PIN_LOST' ? pins?.read(this.#options) : undefined;
+    if (pin && !pin.backend && !pin.unknown?.doubtful) this.unpin = pins?.remove(this.#options);
     this.abort(error);
   }
 
   /** Takes note of a final response, and returns the cookies, if any, that pin the session to its sender. */
   #accept(status: number, fields: string[]): string[] | undefined {
-    const { backend, pin } = this.selection as Selection;
-    const { config, pins, checks } = this.#pool.balancer.snapshot;
-    if (status >= 500 && config.passiveHealth && config.passiveHealth.count5xx) this.#blame();
-    else backend.failureStreak = 0;
+    const { backend, pin, reason } = this.selection as Selection;
+    const { pins, checks } = this.#pool.balancer.snapshot;
+    this.#status = status;
+    if (this.#statusIsFailure) this.#blame();
     checks.checkResponse(this.#options, fields, backend.id);
+    // A connection that is signed in says nothing against a pin to another backend.
+    if (reason === 'connection' && pin?.backend && pin.backend !== backend && !pins?.strip) return undefined;
     return pins?.write(this.#options, pin, backend, fields);
+  }
+
+  /** Only the end of a response clears a backend, as one that cuts off every body has sent good heads. */
+  #credit(): void {
+    if (!this.#statusIsFailure) this.#backend.failureStreak = 0;
+  }
+
+  get #statusIsFailure(): boolean {
+    if (this.#status < 500) return false;
+    const { passiveHealth } = this.#pool.balancer.snapshot.config;
+    return passiveHealth !== false && passiveHealth.count5xx;
   }
 
   #blame(): void {
@@ -238,8 +340,15 @@ export class UpstreamRequest implements ResponseHandler {
   }
 
   #endAttempt(): void {
-    if (this.#attempt) this.#backend.addLoad(this.selection?.key, -1);
+    if (!this.#attempt) return;
     this.#attempt = undefined;
+    this.#backend.inFlight--;
+    this.#count(false);
+  }
+
+  #count(counted: boolean): void {
+    if (counted !== this.#counted) this.#backend.addLoad(this.selection?.key, counted ? 1 : -1);
+    this.#counted = counted;
   }
 
   /** Counts the request once, by where it ended up. */

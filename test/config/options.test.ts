@@ -9,6 +9,7 @@ describe('a resolved config', () => {
     const edits = { set: {}, remove: [] };
     expect(configOf(UPSTREAMS)).toStrictEqual({
       listen: { port: 8080 },
+      plugins: [],
       admin: { listen: { host: '127.0.0.1', port: 9901 } },
       workers: 1,
       log: { level: 'info', access: true },

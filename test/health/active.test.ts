@@ -114,7 +114,7 @@ test("an admin's drain survives a reload, and cannot lift the file's", async () 
     { drain: true, drainedBy: 'config' },
   ]);
   pool.supervisor.setDrain('a', false);
-  expect(pool.updates.map(({ id, drain }) => `${id} ${drain}`)).toEqual(['a true', 'a false']);
+  expect(pool.updates.map(({ id, draining }) => `${id} ${draining}`)).toEqual(['a true', 'a false']);
 });
 
 test('closing ends a wait for the first probe', async () => {

@@ -17,6 +17,7 @@ export function supervise() {
   const supervisor: PoolSupervisor = new PoolSupervisor({
     onMembers: () => memberSets.push(ids()),
     onBackend: (backend) => updates.push(backend),
+    onShortage: (code) => logs.push(code),
     log: { info: record, warn: record },
   });
   afterTest(() => supervisor.close());
