@@ -30,6 +30,15 @@ services:
     deploy:
       replicas: 3
 
+  # Optional: lets several replicas of Ringway agree on held keys. It needs no persistence.
+  valkey:
+    image: valkey/valkey:8.1-alpine
+    profiles: [store]
+    command: [valkey-server, --save, "", --protected-mode, "no"]
+    user: valkey
+    read_only: true
+    restart: unless-stopped
+
   prometheus:
     image: prom/prometheus:v3.5.0
     ports:

@@ -114,10 +114,10 @@ async function locate() {
   for (const [name, card] of cards) card.mark(name === asked.pool ? answer.chosen : undefined);
 }
 
-function explain(key, { chosen, owner, preference }) {
+function explain(key, { chosen, held, owner, preference }) {
   if (chosen === null) return `No backend can take “${key}” now.`;
   const standIn = chosen === owner ? '' : `, in place of its owner ${owner}`;
-  return `“${key}” goes to ${chosen}${standIn}.\nOrder of preference: ${preference.join(' → ')}`;
+  return `“${key}” ${held ? 'is held on' : 'goes to'} ${chosen}${standIn}.\nOrder of preference: ${preference.join(' → ')}`;
 }
 
 byId('sign-in').addEventListener('submit', (event) => {

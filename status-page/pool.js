@@ -72,12 +72,13 @@ export class PoolCard {
   }
 }
 
-function settings({ hosts, path, algorithm, key, boundedLoad, sticky }) {
+function settings({ hosts, path, algorithm, key, boundedLoad, sticky, hold }) {
   return joined([
     [hosts.join(', '), path].filter(Boolean).join(' '),
     `${algorithm} by ${key.join(', ')}`,
     boundedLoad ? `load bound ${boundedLoad.factor}×` : 'no load bound',
     sticky && 'sticky',
+    hold && `keys held${hold.store ? `, store ${hold.store}` : ''}`,
   ]);
 }
 
@@ -101,6 +102,7 @@ function showRow(row, upstream, busiest) {
       state !== 'up' && draining && 'draining',
       draining && idleSeconds >= 1 && `quiet for ${duration(idleSeconds)}`,
       tunnels > 0 && count(tunnels, 'tunnel'),
+      upstream.liveKeys > 0 && count(upstream.liveKeys, 'live key'),
     ]),
   );
   setText(row.share, percent(upstream.share));

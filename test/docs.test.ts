@@ -34,7 +34,7 @@ const configs: [string, string][] = [
   ...pages.flatMap(configsShownIn),
 ];
 
-/** Supplies what an example leaves to its reader: variables without a default, and PEM files. */
+/** Supplies what an example leaves to its reader: variables without a default, PEM files and plugins. */
 function checkExample(text: string) {
   const dir = tempDir();
   const variables = [...text.matchAll(/\$\{(\w+)\}/g)].map(([, name]) => name as string);
@@ -46,6 +46,8 @@ function checkExample(text: string) {
     mkdirSync(dirname(join(dir, name as string)), { recursive: true });
     writeFileSync(join(dir, name as string), pems[option as string] as string);
   }
+  for (const [name] of text.matchAll(/\.\/\w+\.js\b/g))
+    writeFileSync(join(dir, name), 'module.exports = async () => {};');
   writeFileSync(join(dir, 'ringway.yaml'), text);
   return runCli(['check', '--config', 'ringway.yaml'], { cwd: dir, env });
 }

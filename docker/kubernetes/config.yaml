@@ -12,6 +12,9 @@ data:
     sticky:
       secret: ${STICKY_SECRET}
     hash: { key: none }
+    # For an app with rooms, use these in place of sticky and hash, and add store.yaml to kustomization.yaml.
+    # hash: { key: "query:room" }
+    # hold: { store: "redis://ringway-store:6379" }
 
     healthCheck:
       path: /health
@@ -23,6 +26,8 @@ data:
 
     discovery:
       maxTtl: 5s
+      # A terminating pod keeps its sessions for as long as it still answers, up to this.
+      drain: 10m
     upstreams:
       # The final dot keeps the look-up out of the pod's search domains.
       - url: http://backend.${POD_NAMESPACE}.svc.cluster.local.:3000

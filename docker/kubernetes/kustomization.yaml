@@ -6,6 +6,7 @@ resources:
   - deployment.yaml
   - service.yaml
   - backend.yaml
+  # - store.yaml
 images:
   - name: ringway
     newName: registry.example.com/ringway

@@ -6,6 +6,9 @@ admin:
 # A cookie keeps each browser on its backend, and new sessions go to the least loaded one.
 sticky: true
 hash: { key: none }
+# For an app with rooms, use these in place of the two lines above. See docs/rooms.md.
+# hash: { key: "query:room" }
+# hold: { store: "redis://valkey:6379" } # the store is for several replicas: docker compose --profile store up
 
 healthCheck:
   path: /healthz
@@ -15,6 +18,8 @@ headers:
 # Docker's DNS answers live for ten minutes. Ask sooner, so that scaling shows at once.
 discovery:
   maxTtl: 5s
+  # A container that leaves DNS keeps its sessions for as long as it still answers, up to this.
+  drain: 10m
 upstreams:
   # One backend for each container of the service.
   - { url: "http://backend:3000", resolve: true }

@@ -42,6 +42,10 @@ export function addApi(api: FastifyInstance, control: Control, listenHost: strin
       if (!drain && upstream.drainedBy === 'config') {
         throw new AdminError(409, 'the config has "drain: true" for this upstream; change it there');
       }
+      if (!drain && upstream.drainedBy) {
+        const why = upstream.drainedBy === 'dns' ? 'it has left DNS' : 'its health check says so';
+        throw new AdminError(409, `this upstream is still draining, as ${why}`);
+      }
       return upstream;
     });
   }
@@ -69,8 +73,8 @@ async function locate(control: Control, pool: string, url: string) {
   }
   const location = await control.locate(pool, key, count);
   if (!location) throw noPool(pool);
-  const { chosen, preference } = location;
-  return { pool, owner: preference[0] ?? null, chosen: chosen ?? null, preference };
+  const { chosen, held, preference } = location;
+  return { pool, owner: preference[0] ?? null, chosen: chosen ?? null, held: held ?? null, preference };
 }
 
 /** Values come as byte strings, because a key is bytes and need not be UTF-8. */

@@ -16,12 +16,13 @@ export interface UpstreamView {
   state: BackendReport['state'];
   why: string;
   draining: boolean;
-  drainedBy: 'config' | 'admin' | null;
+  drainedBy: NonNullable<BackendReport['drainedBy']> | null;
   lastProbe: { at: string; ok: boolean; ms: number; detail: string } | null;
   share: number;
   inFlight: number;
   limit: number | null;
   tunnels: number;
+  liveKeys: number;
   idleSeconds: number;
   requests: number;
   spills: number;
@@ -39,6 +40,7 @@ export interface PoolView {
   key: string[];
   boundedLoad: false | { factor: number; slack: number; hotKey: number };
   sticky: boolean;
+  hold: false | { idleSeconds: number; maxKeys: number; store: 'up' | 'down' | null };
   requests: number;
   dns: { name: string; ok: boolean; addresses: number; error: string | null }[];
   warnings: { cause: string; message: string }[];
@@ -80,7 +82,7 @@ export function reloadView({ ok, at, errors, needsRestart }: ReloadResult): Relo
 }
 
 export function poolView(pool: PoolReport): PoolView {
-  const { name, hosts, path, hash, boundedLoad: bound, sticky } = pool.config;
+  const { name, hosts, path, hash, boundedLoad: bound, sticky, hold } = pool.config;
   const upstreams = upstreamFacts(pool, Date.now()).map(upstreamView);
   return {
     name,
@@ -90,6 +92,11 @@ export function poolView(pool: PoolReport): PoolView {
     key: hash.key.map(spellKeySource),
     boundedLoad: bound && { factor: bound.factor, slack: bound.slack, hotKey: bound.hotKey },
     sticky: sticky !== undefined,
+    hold: hold && {
+      idleSeconds: hold.idle / 1000,
+      maxKeys: hold.maxKeys,
+      store: hold.store === undefined ? null : pool.stats.storeDown > 0 ? 'down' : 'up',
+    },
     requests: upstreams.reduce((sum, upstream) => sum + upstream.requests, total(pool.stats.responses)),
     dns: pool.dns.map(({ name, ok, addresses, error }) => ({ name, ok, addresses, error: error ?? null })),
     warnings: pool.warnings.map(({ cause, message }) => ({ cause, message })),
@@ -114,6 +121,7 @@ function upstreamView({ backend, stats, share, idleSeconds }: UpstreamFacts): Up
     inFlight: stats.inFlight,
     limit: stats.limit || null,
     tunnels: stats.tunnels,
+    liveKeys: stats.liveKeys,
     idleSeconds,
     requests: total(stats.responses),
     spills: stats.spills,

@@ -10,15 +10,17 @@ export interface Backend extends Member {
   readonly backup: boolean;
   /** The rank of its SRV priority, 0 for the best. Of the backups, only the best rank that is up serves. */
   readonly priority?: number | undefined;
-  /** The config drains it. */
+  /** The config drains it, or it has `departed`. */
   readonly drain: boolean;
+  /** It has left DNS, and stays only for `discovery.drain`. */
+  readonly departed?: boolean | undefined;
 }
 
 /** What the health monitor has decided about a backend. Everything else holds a copy and never judges. */
 export interface Health {
   /** Probed up (or not probed at all), and not ejected. */
   readonly healthy: boolean;
-  /** Something other than the config drains it. */
+  /** The admin API or its own probe answers drain it. */
   readonly draining: boolean;
   /** It is down, and its last probe got no answer at all, so requests that wait on it are given up. */
   readonly unresponsive?: boolean | undefined;

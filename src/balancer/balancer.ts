@@ -2,6 +2,8 @@ import type { PoolConfig } from '../config/schema.js';
 import { buildTiered } from '../placement/tiers.js';
 import { inSlices } from '../scheduling/slices.js';
 import { type Backend, BackendState, type Health } from './backend.js';
+import type { HoldEvent, HoldHooks } from './held-keys.js';
+import { HeldKeys } from './held-keys.js';
 import { KeyReader } from './key.js';
 import { PinCookie } from './pin-cookie.js';
 import { PinInside } from './pin-inside.js';
@@ -23,11 +25,14 @@ export type PoolEvent =
   | { readonly type: 'unknown-pin' }
   /** This process has run out of something; `code` is the system's. */
   | { readonly type: 'shortage'; readonly code: string }
+  | HoldEvent
   | { readonly type: 'warning'; readonly warning: SessionWarning };
 
 export interface Location {
   /** Where a request with this key would go now; absent when nothing can take it. */
   readonly chosen: string | undefined;
+  /** With `hold`: the backend that has the key, if it is live. */
+  readonly held?: string | undefined;
   /** The key's preference list, owner first, backups last. */
   readonly preference: readonly string[];
 }
@@ -36,6 +41,7 @@ export interface Location {
 export class Balancer {
   readonly counters: PoolStats;
   readonly emit: (event: PoolEvent) => void;
+  readonly #holdHooks: HoldHooks;
   #snapshot: Snapshot | undefined;
   /** The backends of the newest `prepare`, committed or not, so that none misses a change of health. */
   #newest = new Map<string, BackendState>();
@@ -47,7 +53,8 @@ export class Balancer {
   readonly #unknownPins = new UnknownPins(() => this.emit({ type: 'unknown-pin' }));
   #shares: Promise<number[]> | undefined;
 
-  constructor(name: string, emit: (event: PoolEvent) => void) {
+  constructor(name: string, emit: (event: PoolEvent) => void, hold: Omit<HoldHooks, 'emit'>) {
+    this.#holdHooks = { ...hold, emit };
     this.counters = emptyPoolStats(name);
     this.emit = emit;
   }
@@ -85,7 +92,7 @@ export class Balancer {
     const unknown = config.upstreams.some(({ resolve }) => resolve) ? this.#unknownPins : undefined;
     const tokens =
       sticky && (await inSlices(PinTokens.build(config.name, sticky.secrets, backends, group, unknown)));
-    const next: Snapshot = {
+    const next = {
       config,
       placement,
       backends,
@@ -106,7 +113,12 @@ export class Balancer {
       this.#tokens = tokens;
       this.#layout = layout;
       this.#current = byId;
-      this.#snapshot = next;
+      if (!config.hold) this.close();
+      const held = config.hold
+        ? (this.#snapshot?.held ?? new HeldKeys(this.#holdHooks, this.counters))
+        : undefined;
+      this.#snapshot = { ...next, held };
+      held?.configure(this.#snapshot);
     };
   }
 
@@ -117,6 +129,11 @@ export class Balancer {
     if (update.healthy && !backend.health.healthy) backend.failureStreak = 0;
     backend.health = update;
     this.#snapshot?.serving.invalidate();
+    this.#snapshot?.held?.onChange();
+  }
+
+  close(): void {
+    this.#snapshot?.held?.close();
   }
 
   /** False once a reload or DNS has removed it. */
@@ -124,7 +141,8 @@ export class Balancer {
     return this.#current.get(backend.id) === backend;
   }
 
-  locate(key: string, replicas: number): Location {
+  async locate(key: string, replicas: number): Promise<Location> {
+    const held = await this.snapshot.held?.locate(key);
     const { placement, backends } = this.snapshot;
     const request = {
       key,
@@ -135,9 +153,11 @@ export class Balancer {
       https: false,
       fromTrustedProxy: false,
     };
-    const selection = selectBackend(this.snapshot, request, []);
+    // Asking must not make the key live.
+    const selection = selectBackend({ ...this.snapshot, held: undefined }, request, []);
     return {
-      chosen: 'backend' in selection ? selection.backend.id : undefined,
+      chosen: held ?? ('backend' in selection ? selection.backend.id : undefined),
+      held,
       preference: placement.preference(key, replicas).map((index) => (backends[index] as BackendState).id),
     };
   }
@@ -153,14 +173,16 @@ export class Balancer {
   stats(): PoolStats {
     const { snapshot, counters } = this;
     snapshot.serving.refresh();
-    const upstreams = snapshot.backends.map(({ stats, inFlight }, index) => ({
-      ...stats,
-      responses: { ...stats.responses },
-      inFlight,
+    const upstreams = snapshot.backends.map((backend, index) => ({
+      ...backend.stats,
+      responses: { ...backend.stats.responses },
+      inFlight: backend.inFlight,
+      liveKeys: snapshot.held?.countOn(backend) ?? 0,
       limit: loadLimit(snapshot, index),
     }));
     return {
       ...counters,
+      storeDown: Number(snapshot.held?.storeDown === true),
       responses: { ...counters.responses },
       latencyCounts: [...counters.latencyCounts],
       upstreams,

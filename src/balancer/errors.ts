@@ -8,6 +8,8 @@ const FAILURES = {
   RINGWAY_AT_LIMIT: [503, 'Service unavailable: every backend is at its limit'],
   RINGWAY_PIN_AT_LIMIT: [503, "Service unavailable: this session's backend is at its limit"],
   RINGWAY_PIN_LOST: [503, "Service unavailable: this session's backend is gone"],
+  RINGWAY_KEY_HELD: [503, 'Service unavailable: this key is held on a backend that cannot be used from here'],
+  RINGWAY_MOVED: [503, "Service unavailable: this key's backend is down or was removed"],
   RINGWAY_SHORTAGE: [503, 'Service unavailable: the proxy has run out of connections or memory'],
   RINGWAY_CLOSED: [503, 'Service unavailable: the balancer is closed'],
   RINGWAY_TIMEOUT: [504, 'Gateway timeout: the backend timed out'],
@@ -30,7 +32,7 @@ export class BalancerError extends Error {
   }
 }
 
-/** The pool is only busy, so the answer carries `Retry-After`. */
-export function isAtLimit(code: string): boolean {
-  return code.endsWith('_AT_LIMIT');
+/** The cause is likely to pass soon, so the answer carries `Retry-After`. */
+export function isPassing(code: string): boolean {
+  return code.endsWith('_AT_LIMIT') || code === 'RINGWAY_KEY_HELD';
 }

@@ -81,6 +81,12 @@ export function firstFor(
   return ring.backends[ring.placement.first(key, { accepts })];
 }
 
+/** Where a key belongs now, load aside. */
+export function homeOf(ring: Ring, key: string): BackendState | undefined {
+  if (ring.serving.count === 0) return undefined;
+  return firstFor(ring, key, (index) => ring.serving.has(index) && isWarmFor(ring, index, key));
+}
+
 /** `owner` is the index of the head of the key's preference list. Undefined when no backend is open. */
 export function walkRing(
   ring: Ring,

@@ -1,7 +1,9 @@
 import type { PoolConfig } from '../config/schema.js';
 import type { BackendState } from './backend.js';
 import { BalancerError } from './errors.js';
+import type { HeldKeys } from './held-keys.js';
 import type { KeyReader, PoolRequest } from './key.js';
+import { HeldKey } from './key-table.js';
 import type { Pin, Pins } from './pins.js';
 import { firstFor, isFull, isOpen, isWarmFor, type Ring, walkRing } from './ring-walk.js';
 import type { SessionChecks } from './session-warnings.js';
@@ -11,12 +13,22 @@ export interface Snapshot extends Ring {
   readonly config: PoolConfig;
   readonly keys: KeyReader;
   readonly pins: Pins | undefined;
+  readonly held: HeldKeys | undefined;
   readonly checks: SessionChecks;
 }
 
 /** Why a request went where it went. From `overloaded` on, they say why it did not go to its owner. */
 export type Reason =
-  'connection' | 'owner' | 'pinned' | 'no-key' | 'overloaded' | 'down' | 'draining' | 'warming' | 'retry';
+  | 'connection'
+  | 'owner'
+  | 'pinned'
+  | 'held'
+  | 'no-key'
+  | 'overloaded'
+  | 'down'
+  | 'draining'
+  | 'warming'
+  | 'retry';
 
 export interface Selection {
   readonly backend: BackendState;
@@ -26,11 +38,13 @@ export interface Selection {
   /** Undefined when no key played a part. */
   readonly key: string | undefined;
   readonly pin: Pin | undefined;
+  /** The caller counts itself in and out of it. */
+  readonly held?: HeldKey;
 }
 
 /**
  * Chooses a request's backend. `tried` are those that have failed it already, and `signedInTo` is the one to
- * which its client has a connection of its own. A promise means: ask again once that has resolved.
+ * which its client has a connection of its own. A promise means: ask again, unless it gives an error.
  * It sends nothing and counts no load.
  */
 export function selectBackend(
@@ -38,7 +52,7 @@ export function selectBackend(
   request: PoolRequest,
   tried: readonly BackendState[],
   signedInTo?: BackendState,
-): Selection | BalancerError | Promise<void> {
+): Selection | BalancerError | Promise<BalancerError | undefined> {
   pool.serving.refresh();
 
   const pin = pool.pins?.read(request);
@@ -66,7 +80,16 @@ export function selectBackend(
   const key = request.key || pool.keys.read(request) || pin?.sessionId || (pin?.unknown && pin.token);
   if (tried.length === 0) pool.checks.checkKey(request, key);
 
-  // 3. The ring under the bound or, 4. without a key, the least loaded.
+  // 3. The held key. Past the limit on live keys, the ring alone keeps a key's requests together.
+  if (pool.held && key !== undefined) {
+    const held = pool.held.find(key, tried);
+    if (held instanceof HeldKey)
+      return { backend: held.on.backend, reason: 'held', owner: undefined, key, pin, held };
+    if (held) return held;
+    pool = { ...pool, config: { ...pool.config, boundedLoad: false } };
+  }
+
+  // 4. The ring under the bound or, 5. without a key, the least loaded.
   const owner = key === undefined ? -1 : pool.placement.owner(key);
   const backend =
     (owner === -1 ? leastLoaded(pool, tried) : walkRing(pool, key as string, owner, tried)) ??

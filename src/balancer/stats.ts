@@ -12,6 +12,8 @@ export interface BackendStats {
   inFlight: number;
   /** Gauge: open upgraded connections. */
   tunnels: number;
+  /** Gauge: held keys. */
+  liveKeys: number;
   /** Gauge: the load at which it takes no more hashed requests; 0 without a bound or when unavailable. */
   limit: number;
   /** Gauge: when its last request or tunnel ended, in epoch milliseconds; 0 before the first. */
@@ -39,6 +41,12 @@ export interface PoolStats {
   latencySeconds: number;
   /** Retries that the budget refused. */
   retriesDenied: number;
+  /** Requests whose key could not be held, as the table was full. */
+  holdOverflows: number;
+  /** Streams that were closed because their key moved. */
+  movedStreams: number;
+  /** Gauge: processes that cannot reach `hold.store`. */
+  storeDown: number;
 }
 
 export function emptyBackendStats(id: string): BackendStats {
@@ -46,6 +54,7 @@ export function emptyBackendStats(id: string): BackendStats {
     id,
     inFlight: 0,
     tunnels: 0,
+    liveKeys: 0,
     limit: 0,
     lastActive: 0,
     responses: {},
@@ -59,7 +68,17 @@ export function emptyBackendStats(id: string): BackendStats {
 
 export function emptyPoolStats(name: string): PoolStats {
   const latencyCounts = new Array<number>(LATENCY_BUCKETS.length + 1).fill(0);
-  return { name, upstreams: [], responses: {}, latencyCounts, latencySeconds: 0, retriesDenied: 0 };
+  return {
+    name,
+    upstreams: [],
+    responses: {},
+    latencyCounts,
+    latencySeconds: 0,
+    retriesDenied: 0,
+    holdOverflows: 0,
+    movedStreams: 0,
+    storeDown: 0,
+  };
 }
 
 export function countStatus(counts: StatusCounts, status: number): void {

@@ -8,7 +8,7 @@ const MAX_TOKENS = 4096;
 
 export interface UnknownPin {
   /** Set while requests should wait. It resolves when the pool has changed, or has had time to. */
-  readonly lookup: Promise<void> | undefined;
+  readonly lookup: Promise<undefined> | undefined;
   /** The backend may yet appear, so the pin must not be replaced. */
   readonly doubtful: boolean;
 }
@@ -52,12 +52,12 @@ export class UnknownPins {
   }
 
   /** Ends early enough to ask again, as the control plane spaces its look-ups out. */
-  #nextChange(ms: number): Promise<void> {
+  #nextChange(ms: number): Promise<undefined> {
     return new Promise((resolve) => {
       const wake = (): void => {
         clearTimeout(timer);
         this.#waiting.delete(wake);
-        resolve();
+        resolve(undefined);
       };
       const timer = setTimeout(wake, Math.min(ms, ASK_MS) + 1);
       this.#waiting.add(wake);

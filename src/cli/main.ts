@@ -19,6 +19,20 @@ const COMMANDS = new Map<string, Entry>([
   ['plan', { summary: 'show which keys a config change moves', load: () => import('./plan.js') }],
   ['simulate', { summary: 'try the load bound on a workload', load: () => import('./simulate.js') }],
   ['status', { summary: 'show the backends of a running proxy', load: () => import('./status.js') }],
+  [
+    'drain',
+    {
+      summary: 'take a backend out of a running proxy',
+      load: async () => ({ command: (await import('./drain.js')).drain }),
+    },
+  ],
+  [
+    'resume',
+    {
+      summary: 'put a drained backend back',
+      load: async () => ({ command: (await import('./drain.js')).resume }),
+    },
+  ],
 ]);
 
 const HELP = `Ringway, a sticky HTTP load balancer

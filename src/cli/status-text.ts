@@ -11,6 +11,7 @@ const COLUMNS: Column[] = [
   ['SHARE', 'r', (u) => percent(u.share)],
   ['LOAD', 'r', (u) => (u.limit === null ? u.inFlight : `${u.inFlight}/${u.limit}`)],
   ['TUNNELS', 'r', (u) => u.tunnels],
+  ['KEYS', 'r', (u) => u.liveKeys],
   ['REQUESTS', 'r', (u) => u.requests],
   ['SPILLS', 'r', (u) => u.spills],
   ['FAILOVERS', 'r', (u) => u.failovers],
@@ -36,22 +37,26 @@ export function statusLines({
   ].map(printable);
 }
 
-function poolLines({ name, algorithm, key, dns, warnings = [], upstreams }: PoolView): string[] {
+function poolLines({ name, algorithm, key, dns, warnings = [], hold, upstreams }: PoolView): string[] {
   const up = upstreams.filter(({ state }) => state === 'up').length;
   return [
     '',
     `Pool ${name}: ${up}/${upstreams.length} up, ${algorithm} by ${key.join(', ')}`,
     ...dns.filter(({ ok }) => !ok).map((entry) => `DNS look-up of ${entry.name} failed: ${entry.error}`),
     ...warnings.map(({ message }) => `Warning: ${message}`),
-    ...upstreamTable(upstreams),
+    ...(hold && hold.store === 'down'
+      ? ['Warning: hold.store cannot be reached, so replicas may split a key']
+      : []),
+    ...upstreamTable(upstreams, Boolean(hold)),
   ];
 }
 
-function upstreamTable(upstreams: UpstreamView[]): string[] {
+function upstreamTable(upstreams: UpstreamView[], holds: boolean): string[] {
+  const columns = COLUMNS.filter(([title]) => holds || title !== 'KEYS');
   return table(
-    COLUMNS.map(([, align]) => align).join(''),
-    COLUMNS.map(([title]) => title),
-    upstreams.map((upstream) => COLUMNS.map(([, , cell]) => String(cell(upstream)))),
+    columns.map(([, align]) => align).join(''),
+    columns.map(([title]) => title),
+    upstreams.map((upstream) => columns.map(([, , cell]) => String(cell(upstream)))),
   );
 }
 

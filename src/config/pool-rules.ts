@@ -34,7 +34,7 @@ export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
   if (hash?.algorithm === 'slots' && hash.tags === false) refuse('hash', 'tags', 'slots always honours tags');
 
   if (healthCheck && healthCheck.path === undefined && !found.isFaulty([...at, 'healthCheck', 'path'])) {
-    for (const name of ['host', 'headers', 'statuses'] as const) {
+    for (const name of ['host', 'headers', 'statuses', 'drainStatuses'] as const) {
       if (healthCheck[name])
         refuse('healthCheck', name, 'needs a path, without which a probe is a TCP connect');
     }
@@ -68,6 +68,19 @@ export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
     found.refuse([...at, 'headers', 'request', 'remove'], 'a request needs its Host; see headers.host');
   }
   if (headers?.requestId === 'host') refuse('headers', 'requestId', 'Host cannot carry the request id');
+}
+
+/** `top` is what a route inherits. A clash between two inherited blocks is reported once, at the top level. */
+export function checkHold(pool: Pool, top: Pool, at: Path, found: ProblemList): void {
+  const { hold = top.hold, sticky = top.sticky, hash = top.hash } = pool;
+  if (!hold) return;
+  const blame = (other: 'sticky' | 'hash', message: string): void => {
+    if (pool.hold || pool[other]) found.refuse([...at, pool.hold ? 'hold' : other], message);
+  };
+  if (sticky)
+    blame('sticky', 'a pool cannot have both hold and sticky, as a pin would part a client from its room');
+  else if (listOf(hash?.key)[0]?.type === 'none')
+    blame('hash', 'hold needs a key to hold, and hash.key is none');
 }
 
 /** Checks the upstreams at `at` against each other and the algorithm. Returns their ring points. */

@@ -82,6 +82,10 @@ const healthCheck = z.strictObject({
     is.oneOrMore(statusRange),
     'Statuses that pass, as 200, 200-399 or 2xx; 200-399 by default.',
   ),
+  drainStatuses: optional(
+    is.oneOrMore(statusRange),
+    'Statuses with which a backend says that it is draining.',
+  ),
   interval: option(is.duration('1ms'), '2s', 'Time between probes of a backend.'),
   timeout: option(is.duration('1ms'), '1s', 'Time after which a probe fails.'),
   rise: option(is.integer(1, 1000), 2, 'Passes in a row that mark a backend up.'),
@@ -157,6 +161,27 @@ const sticky = z.strictObject({
   ...stickyCookie,
 });
 
+const storeUrl = is.secret((text) => {
+  const { protocol, hostname, pathname, search, hash } = URL.canParse(text)
+    ? new URL(text)
+    : ({} as Partial<URL>);
+  if (/^rediss?:$/.test(protocol ?? '') && hostname && /^(\/\d*)?$/.test(pathname ?? '') && !search && !hash)
+    return text;
+  throw new ConfigError(
+    'expected redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE], or rediss:// for TLS; percent-encode the password',
+  );
+});
+
+const hold = z.strictObject({
+  idle: option(is.duration('1ms'), '30s', 'How long a key stays live after its last request or stream.'),
+  store: optional(storeUrl, 'A Redis or Valkey URL, through which replicas agree.'),
+  maxKeys: option(
+    is.integer(1, 100 * MANY),
+    MANY,
+    'Live keys in each process; further ones are placed by the ring alone.',
+  ),
+});
+
 const headerEdits = z.strictObject({
   set: option(headerValues, {}, 'Headers to set, replacing any of the same name.'),
   remove: option(is.anyNumberOf(headerName), [], 'Headers to remove.'),
@@ -196,6 +221,7 @@ const discovery = z.strictObject({
     is.duration('1ms'),
     'The longest time between look-ups; by default 30s, or minTtl if longer.',
   ),
+  drain: option(is.duration('0'), 0, 'How long a member that has left DNS keeps its pins and live keys.'),
   servers: option(is.anyNumberOf(is.text(parseDnsServer)), [], "DNS servers, in place of the system's."),
 });
 
@@ -219,6 +245,12 @@ export const poolOptions = {
     is.switchable(sticky),
     false,
     'Pin sessions to backends with a cookie, or inside their own id.',
+  ),
+  hold: option(is.switchable(hold), false, 'Keep each key on one backend for as long as it is in use.'),
+  closeMoved: option(
+    is.duration('0'),
+    0,
+    'Close the streams of a key that has moved, spread over this time; 0 for never.',
   ),
   headers: option(headers, {}, 'Header rules.'),
   upstreamTls: option(upstreamTls, {}, 'TLS to https:// upstreams.'),

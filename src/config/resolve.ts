@@ -61,6 +61,7 @@ export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig
     healthCheck: healthCheck && {
       ...healthCheck,
       headers: healthCheck.headers ?? {},
+      drainStatuses: listOf<[number, number]>(healthCheck.drainStatuses),
       statuses: listOf<[number, number]>(healthCheck.statuses ?? [200, 399]),
     },
     passiveHealth: passiveHealth && {
@@ -77,6 +78,7 @@ export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig
     },
     discovery: {
       minTtl,
+      drain: discovery.drain,
       maxTtl: discovery.maxTtl ?? Math.max(30_000, minTtl),
       servers: listOf(discovery.servers),
     },

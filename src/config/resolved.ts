@@ -59,6 +59,7 @@ export interface PoolConfig extends PlainOptions {
         headers: Record<string, string>;
         /** Inclusive ranges. */
         statuses: [number, number][];
+        drainStatuses: [number, number][];
         interval: number;
         timeout: number;
         rise: number;
@@ -93,7 +94,7 @@ export interface PoolConfig extends PlainOptions {
     upstream?: string | undefined;
     requestId: string | false;
   };
-  discovery: { minTtl: number; maxTtl: number; servers: string[] };
+  discovery: { minTtl: number; maxTtl: number; drain: number; servers: string[] };
   upstreams: UpstreamConfig[];
 }
 

@@ -1,6 +1,6 @@
 // Rules that span the pools and listeners of a config.
 
-import { checkBlocks, checkUpstreams } from './pool-rules.js';
+import { checkBlocks, checkHold, checkUpstreams } from './pool-rules.js';
 import type { PoolOptions } from './pool-schema.js';
 import type { ProblemList } from './problem.js';
 import { formatPath, type Path } from './problem.js';
@@ -31,11 +31,14 @@ export function checkConfig(options: Draft<ConfigOptions>, found: ProblemList): 
   }
   checkBlocks(options, [], found);
   for (const [index, route] of routes.entries()) checkBlocks(route ?? {}, ['routes', index], found);
+  checkHold(options, {}, [], found);
+  for (const [index, route] of routes.entries()) checkHold(route ?? {}, options, ['routes', index], found);
   checkPoints(pools, found);
 }
 
 export function checkPool(options: Draft<PoolOptions>, found: ProblemList): void {
   checkBlocks(options, [], found);
+  checkHold(options, {}, [], found);
   checkPoints([[options, []]], found);
 }
 

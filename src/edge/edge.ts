@@ -2,6 +2,7 @@ import type { AddressInfo } from 'node:net';
 import type { Logger } from 'pino';
 import type { Backend, Health } from '../balancer/backend.js';
 import type { Location, PoolEvent } from '../balancer/balancer.js';
+import type { HoldHooks } from '../balancer/held-keys.js';
 import { groupPins } from '../balancer/pins.js';
 import type { PoolStats, StatusCounts } from '../balancer/stats.js';
 import { countStatus } from '../balancer/stats.js';
@@ -23,6 +24,7 @@ export interface EdgeHooks {
   readonly log: Logger;
   access(entry: AccessEntry): void;
   onEvent(pool: string, event: PoolEvent): void;
+  readonly openStores: HoldHooks['openStores'];
 }
 
 export interface EdgeStats {
@@ -105,7 +107,7 @@ export class Edge {
     };
   }
 
-  locate(pool: string, key: string, replicas: number): Location | undefined {
+  async locate(pool: string, key: string, replicas: number): Promise<Location | undefined> {
     return this.#serving.get(pool)?.balancer.locate(key, replicas);
   }
 
@@ -128,7 +130,7 @@ export class Edge {
     return (
       this.#newest.get(name) ??
       this.#serving.get(name) ??
-      new Pool(name, (event) => this.#hooks.onEvent(name, event))
+      new Pool(name, (event) => this.#hooks.onEvent(name, event), this.#hooks.openStores)
     );
   }
 

@@ -4,7 +4,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { BalancerError, isAtLimit } from '../balancer/errors.js';
+import { BalancerError, isPassing } from '../balancer/errors.js';
 import { withPin } from '../balancer/pin-cookie.js';
 import type { Reason } from '../balancer/select.js';
 import type { StatusCounts } from '../balancer/stats.js';
@@ -27,7 +27,7 @@ import type { ResponseWriter } from './response.js';
 import { ResponseBody } from './response.js';
 import type { ResponseHead } from './response-headers.js';
 import type { Route, Router } from './routes.js';
-import { tunnel } from './tunnel.js';
+import { Tunnel } from './tunnel.js';
 
 /** One line of the access log. It has no client address, query or header, as any of them can be the key. */
 export interface AccessEntry {
@@ -209,7 +209,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
   }
 
   /** Or, in place of 5 and 6: the backend has switched protocols, and the two connections are joined. */
-  onUpgrade(status: number, fields: string[], backend: Duplex, pin?: string[]): void {
+  onUpgrade(status: number, fields: string[], backend: Duplex, pin?: string[]): Tunnel {
     const { writer, connection } = this.incoming;
     const head = (this.#route as Route).responseRules.filter(fields);
     this.#completeHead(status, head, pin);
@@ -222,7 +222,9 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       'Upgrade',
       ...head.fields,
     ]);
-    tunnel(client as Socket, backend as Socket, this.#idleMs());
+    const { hold, closeMoved } = (this.#route as Route).config;
+    const mayBeClosed = (hold !== false || closeMoved > 0) && /^websocket$/i.test(head.upgrade ?? '');
+    return new Tunnel(client as Socket, backend as Socket, this.#idleMs(), mayBeClosed);
   }
 
   /** 7. Count and log it. Every path ends here, and only the first call counts. */
@@ -295,7 +297,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       (this.#body ?? writer).cut();
       return;
     }
-    const fields = isAtLimit(code) ? ['Retry-After', '1'] : [];
+    const fields = isPassing(code) ? ['Retry-After', '1'] : [];
     for (const cookie of this.#upstream?.unpin ?? []) fields.push('Set-Cookie', cookie);
     const idField = this.#route?.config.headers.requestId;
     if (idField && this.#requestId) fields.push(idField, this.#requestId);

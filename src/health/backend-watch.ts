@@ -5,8 +5,8 @@ import type { Prober } from './probe.js';
 import { ProbeLoop } from './probe-loop.js';
 
 export interface WatchEvents {
-  /** Its state has changed, or only whether it is unresponsive. */
-  onChange(watch: BackendWatch, from: State): void;
+  /** Its state has changed, or only whether it is unresponsive or draining. */
+  onChange(watch: BackendWatch, from: State, wasDraining: boolean): void;
   onShortage(code: string): void;
 }
 
@@ -39,7 +39,7 @@ export class BackendWatch {
   snapshot(): Backend & Health {
     return {
       ...this.backend,
-      draining: this.drainedByAdmin,
+      draining: this.drainedByAdmin || this.health.draining,
       healthy: this.health.state === 'up',
       unresponsive: this.health.unresponsive,
       since: this.since,
@@ -57,7 +57,10 @@ export class BackendWatch {
       new ProbeLoop(prober, this.#pacer, this.backend, (result, shortage) => {
         if (shortage) this.#events.onShortage(shortage);
         if (shortage && this.health.state !== 'starting') return;
-        this.#change(() => this.health.probed(result, prober.check));
+        // The address of a departed backend may be reused, so one failure is enough.
+        this.#change(() =>
+          this.health.probed(result, this.backend.departed ? { rise: 1000, fall: 1 } : prober.check),
+        );
       });
     if (prober === undefined) this.#change(() => this.health.unchecked(Date.now()));
   }
@@ -89,13 +92,14 @@ export class BackendWatch {
   }
 
   #change(step: () => void): void {
-    const { state: from, unresponsive } = this.health;
+    const { state: from, unresponsive, draining } = this.health;
     step();
     const { state } = this.health;
-    if (state === from && unresponsive === this.health.unresponsive) return;
+    if (state === from && unresponsive === this.health.unresponsive && draining === this.health.draining)
+      return;
     if (state !== 'ejected') clearTimeout(this.#ejection);
     if (from === 'starting') this.#settle();
-    else if (state === 'up') this.since = Date.now();
-    this.#events.onChange(this, from);
+    else if (state === 'up' && from !== 'up') this.since = Date.now();
+    this.#events.onChange(this, from, draining);
   }
 }

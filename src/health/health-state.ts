@@ -10,6 +10,8 @@ export class HealthState {
   why = 'waiting for the first probe';
   lastProbe: ProbeResult | undefined;
   ejections = 0;
+  /** The last probe that passed said so. */
+  draining = false;
   /** Probes in a row that contradict the state. */
   #contrary = 0;
   #ejectionServed = false;
@@ -23,6 +25,7 @@ export class HealthState {
   probed(result: ProbeResult, { rise, fall }: Pick<HealthCheck, 'rise' | 'fall'>): void {
     const { ok, detail, at } = result;
     this.lastProbe = result;
+    if (ok) this.draining = result.draining === true;
     if (this.state === 'starting') {
       this.#enter(ok ? 'up' : 'down', detail, at);
     } else if (ok !== (this.state === 'down')) {
@@ -38,6 +41,7 @@ export class HealthState {
   /** There is no active check, so nothing is left that could bring the backend back. */
   unchecked(now: number): void {
     this.lastProbe = undefined;
+    this.draining = false;
     if (this.state === 'up') this.why = 'not checked';
     else if (this.state !== 'ejected' || this.#ejectionServed) this.#enter('up', 'not checked', now);
   }

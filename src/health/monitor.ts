@@ -15,7 +15,7 @@ export interface BackendReport extends Backend, Health {
   readonly lastProbe?: ProbeResult | undefined;
   /** A counter. */
   readonly ejections: number;
-  readonly drainedBy?: 'config' | 'admin' | undefined;
+  readonly drainedBy?: 'config' | 'admin' | 'probe' | 'dns' | undefined;
 }
 
 export type HealthOptions = Pick<PoolConfig, 'name' | 'healthCheck' | 'passiveHealth' | 'upstreamTls'>;
@@ -30,9 +30,13 @@ export interface HealthEvents {
 
 function report(watch: BackendWatch): BackendReport {
   const { state, why, lastProbe, ejections } = watch.health;
-  const byAdmin = watch.drainedByAdmin ? 'admin' : undefined;
-  const drainedBy = watch.backend.drain ? 'config' : byAdmin;
-  return { ...watch.snapshot(), state, why, lastProbe, ejections, drainedBy };
+  return { ...watch.snapshot(), state, why, lastProbe, ejections, drainedBy: drainerOf(watch) };
+}
+
+function drainerOf({ backend, drainedByAdmin, health }: BackendWatch): BackendReport['drainedBy'] {
+  if (backend.drain) return backend.departed ? 'dns' : 'config';
+  if (health.draining) return 'probe';
+  return drainedByAdmin ? 'admin' : undefined;
 }
 
 /** Keeps the health of one pool's members, by id and URL, as the members and the settings change. */
@@ -94,7 +98,7 @@ export class HealthMonitor {
     if (this.#closed || !passive || watch?.health.state !== 'up') return;
     if (this.#inState('ejected').length >= this.#mayEject()) return;
     // A backend that fails some requests is better than none.
-    const spare = this.#inState('up').some((other) => other !== watch && !report(other).drainedBy);
+    const spare = this.#inState('up').some((other) => other !== watch && !drainerOf(other));
     if (spare || passive.maxEjected >= 1) watch.eject(passive);
   }
 
@@ -158,11 +162,13 @@ export class HealthMonitor {
 
   readonly #watchEvents: WatchEvents = {
     onShortage: (code) => this.#events.onShortage(code),
-    onChange: (watch, from) => {
-      const { state, why } = watch.health;
+    onChange: (watch, from, wasDraining) => {
+      const { state, why, draining } = watch.health;
       const { id } = watch.backend;
       const fields = { pool: this.#options?.name, upstream: id, why };
-      if (state === 'up' && from !== 'starting') this.#events.log.info(fields, 'backend up');
+      if (draining !== wasDraining)
+        this.#events.log.info(fields, draining ? 'backend draining' : 'backend no longer draining');
+      if (state === 'up' && from !== 'starting' && from !== 'up') this.#events.log.info(fields, 'backend up');
       else if (state !== 'up' && state !== from) this.#events.log.warn(fields, `backend ${state}`);
       if (this.#members.get(id) === watch) this.#events.onBackend(watch.snapshot());
     },

@@ -20,6 +20,8 @@ export interface ProbeResult {
   readonly at: number;
   readonly ok: boolean;
   readonly ms: number;
+  /** It passed with one of `drainStatuses`. */
+  readonly draining?: boolean | undefined;
   /** It failed by getting no answer in time. */
   readonly timedOut?: boolean | undefined;
   /** A few words for an operator. Never text that the backend sent. */
@@ -27,7 +29,7 @@ export interface ProbeResult {
 }
 
 type Target = Pick<Backend, 'url' | 'name'>;
-type Finish = (ok: boolean, cause: string | Error) => void;
+type Finish = (ok: boolean, cause: string | Error, draining?: boolean) => void;
 /** `shortage` is the code of what this machine ran out of. The result then says nothing of the backend. */
 export type OnProbe = (result: ProbeResult, shortage: string | undefined) => void;
 
@@ -88,13 +90,13 @@ export class Prober {
       clearTimeout(timer);
       socket?.destroy();
     };
-    const finish: Finish = (ok, cause) => {
+    const finish: Finish = (ok, cause, draining) => {
       if (ended) return;
       cancel();
       const ms = Math.round((performance.now() - started) * 10) / 10;
       const detail = typeof cause === 'string' ? cause : describe(cause);
       const shortage = typeof cause !== 'string' && isLocalShortage(cause) ? codeOf(cause) : undefined;
-      done({ at: Date.now(), ok, ms, detail, timedOut: cause === late }, shortage);
+      done({ at: Date.now(), ok, ms, detail, draining, timedOut: cause === late }, shortage);
     };
     // Timers run before sockets are read. Waiting one turn keeps a stall of ours from failing the backend.
     const timer = setTimeout(() => setImmediate(finish, false, late), timeout);
@@ -138,8 +140,10 @@ export class Prober {
 
     request(options, (response) => {
       const status = response.statusCode ?? 0;
-      const accepted = this.check.statuses.some(([low, high]) => status >= low && status <= high);
-      const judge = (): void => finish(accepted, `status ${status}`);
+      const within = ([low, high]: [number, number]): boolean => status >= low && status <= high;
+      const draining = this.check.drainStatuses.some(within);
+      const judge = (): void =>
+        finish(draining || this.check.statuses.some(within), `status ${status}`, draining);
       let bytes = 0;
       response.on('error', fail).on('end', judge);
       response.on('data', (chunk: Buffer) => {

@@ -4,6 +4,7 @@ import type { PoolConfig } from '../config/schema.js';
 import { type Log, SILENT, shortageLogger } from '../health/event-log.js';
 import { checkUndici } from '../internals/undici.js';
 import { PoolSupervisor } from '../runtime/pool-supervisor.js';
+import { sharedStores } from '../runtime/redis-store.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
 import { Pool } from '../upstream/pool.js';
 import { type PoolOptions, readPoolOptions } from './options.js';
@@ -58,7 +59,7 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
     super();
     this.#config = config;
     this.#wanted = config;
-    this.#pool = new Pool(config.name, (event) => this.#supervisor.onEvent(event));
+    this.#pool = new Pool(config.name, (event) => this.#supervisor.onEvent(event), sharedStores);
     this.#supervisor = new PoolSupervisor({
       log,
       onShortage: shortageLogger(log),

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Dispatcher } from 'undici';
-import { BalancerError, isAtLimit } from '../balancer/errors.js';
+import { BalancerError, isPassing } from '../balancer/errors.js';
 import type { KeyReader } from '../balancer/key.js';
 import { plainAddress } from '../http/addresses.js';
 import { FORGED_FIELDS, FORWARDING_FIELDS } from '../http/forwarding.js';
@@ -77,6 +77,6 @@ export function requestable(dispatcher: Dispatcher): Pick<Dispatcher, 'request'>
 export function unwrapError(error: Error, reply: FastifyReply): Error {
   const { cause } = error;
   if (!(cause instanceof BalancerError)) return error;
-  if (isAtLimit(cause.code)) reply.header('retry-after', '1');
+  if (isPassing(cause.code)) reply.header('retry-after', '1');
   return cause;
 }

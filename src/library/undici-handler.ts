@@ -155,7 +155,7 @@ export class HandlerAdapter implements UpstreamHandler, Dispatcher.DispatchContr
     });
   }
 
-  onUpgrade(status: number, raw: string[], socket: Duplex, pin?: string[]): void {
+  onUpgrade(status: number, raw: string[], socket: Duplex, pin?: string[]): undefined {
     const fields = pinned(status, raw, pin);
     this.rawHeaders = fields;
     this.#atEnd(() => {

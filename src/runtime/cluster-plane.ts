@@ -10,6 +10,7 @@ import type { DataPlane, OnEvent, View } from './data-plane.js';
 import { tryPort } from './ports.js';
 import { addTotals, countersOf, NO_TOTALS, ownUsage, type Totals, within } from './totals.js';
 import { WorkerGone, WorkerLink } from './worker-link.js';
+import { PrimaryStores } from './worker-stores.js';
 
 /** How long a slow worker may hold up a scrape, a question that any worker can answer, and a reload. */
 const TOTALS_MS = 500;
@@ -29,6 +30,7 @@ export class ClusterPlane implements DataPlane {
   readonly #onEvent: OnEvent;
   /** Every live worker. One that is `informed` has been sent the view, and gets each change to it. */
   readonly #workers = new Map<WorkerLink, 'loading' | 'informed' | 'listening'>();
+  readonly #stores = new PrimaryStores();
   readonly #replacements = new Set<NodeJS.Timeout>();
   readonly #lastShares = new Map<string, Record<string, number>>();
   /** The pools whose last shares are of the present view, and so not worth a long wait. */
@@ -65,6 +67,7 @@ export class ClusterPlane implements DataPlane {
       ),
     );
     this.#measured.clear();
+    this.#stores.retain(view.config.pools);
     this.#inherited = within(this.#inherited, view.backends);
     for (const pool of this.#lastShares.keys()) {
       if (!Object.hasOwn(view.backends, pool)) this.#lastShares.delete(pool);
@@ -98,7 +101,8 @@ export class ClusterPlane implements DataPlane {
     await orTimeout(Promise.allSettled(this.#responsive().map((worker) => worker.call('push'))), TOTALS_MS);
     const own = { ...NO_TOTALS, ...ownUsage(this.#log.dropped()) };
     const parts = [...this.#workers.keys()].map((worker) => worker.totals);
-    return within([...parts, this.#inherited].reduce(addTotals, own), this.#view?.backends ?? {});
+    const sum = [...parts, this.#inherited].reduce(addTotals, own);
+    return this.#stores.countKeys(within(sum, this.#view?.backends ?? {}));
   }
 
   workers(): Report['workers'] {
@@ -158,7 +162,7 @@ export class ClusterPlane implements DataPlane {
 
   /** `crashes` is how many of its predecessors in a row died young. */
   #fork(crashes: number): WorkerLink {
-    const worker = new WorkerLink(this.#onEvent);
+    const worker = new WorkerLink(this.#onEvent, this.#stores);
     const born = performance.now();
     this.#workers.set(worker, 'loading');
     void worker.exited.then((cause) => {

@@ -1,20 +1,22 @@
 import type { AddressInfo } from 'node:net';
 import type { Backend, Health } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
+import type { HoldHooks } from '../balancer/held-keys.js';
 import type { EdgeStats } from '../edge/edge.js';
 import { Edge } from '../edge/edge.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnEvent, View } from './data-plane.js';
+import { sharedStores } from './redis-store.js';
 import { ownUsage, type Totals } from './totals.js';
 
 /** Carries the traffic in this process. Each worker runs one too. */
 export class LocalPlane implements DataPlane {
   readonly #edge: Edge;
   readonly #log: Log;
-  constructor(log: Log, onEvent: OnEvent) {
+  constructor(log: Log, onEvent: OnEvent, openStores: HoldHooks['openStores'] = sharedStores) {
     this.#log = log;
-    this.#edge = new Edge({ log: log.logger, access: (entry) => log.access(entry), onEvent });
+    this.#edge = new Edge({ log: log.logger, access: (entry) => log.access(entry), onEvent, openStores });
   }
 
   async apply({ config, backends }: View): Promise<void> {

@@ -1,8 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Backend, Health } from '../balancer/backend.js';
 import type { PoolEvent } from '../balancer/balancer.js';
+import type { HoldEvent } from '../balancer/held-keys.js';
 import type { SessionWarning } from '../balancer/session-warnings.js';
 import type { PoolConfig } from '../config/schema.js';
+import { Departures } from '../discovery/departures.js';
 import { Discovery, type DnsReport } from '../discovery/discovery.js';
 import { type BackendReport, type HealthEvents, HealthMonitor } from '../health/monitor.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
@@ -23,12 +25,21 @@ export class PoolSupervisor {
   readonly #queue = new TaskQueue();
   /** Each stands until the options that it is about change. */
   readonly #warnings = new Map<SessionWarning['cause'], SessionWarning>();
+  readonly #departures = new Departures(() => this.#onDnsChange());
+  #fullAt = 0;
+  #storeDown = false;
   #dnsChangeQueued = false;
   #closed = false;
 
   constructor(events: PoolEvents) {
     this.#events = events;
-    this.#monitor = new HealthMonitor(events);
+    this.#monitor = new HealthMonitor({
+      ...events,
+      onBackend: (backend) => {
+        events.onBackend(backend);
+        if (!backend.healthy) this.#departures.end(backend.id);
+      },
+    });
     this.#discovery = new Discovery({ onChange: () => this.#onDnsChange(), log: events.log });
   }
 
@@ -42,7 +53,10 @@ export class PoolSupervisor {
       if (!isDeepStrictEqual(before, [config.hash.key, config.sticky])) this.#warnings.clear();
       this.#config = config;
       await this.#discovery.apply(config);
-      this.#members = this.#discovery.members();
+      // Only DNS makes a member depart. One that the config takes away is gone at once.
+      const followed = config.discovery.drain > 0 && config.upstreams.some(({ resolve }) => resolve);
+      if (!followed) this.#departures.clear();
+      this.#members = this.#departures.addTo(this.#discovery.members());
       await this.#monitor.apply(config, this.#members);
     });
   }
@@ -72,7 +86,8 @@ export class PoolSupervisor {
     else if (event.type === 'silent') this.#monitor.reportSilent(event.backend);
     else if (event.type === 'unknown-pin') void (this.#closed || this.#discovery.refresh());
     else if (event.type === 'shortage') this.#events.onShortage(event.code);
-    else this.#warn(event.warning);
+    else if (event.type === 'warning') this.#warn(event.warning);
+    else this.#onHold(event);
   }
 
   /** False for an unknown id. */
@@ -83,6 +98,7 @@ export class PoolSupervisor {
   /** Ends all probes and look-ups. A pending `apply` resolves, and no event follows. */
   close(): void {
     this.#closed = true;
+    this.#departures.clear();
     this.#discovery.close();
     this.#monitor.close();
   }
@@ -93,6 +109,24 @@ export class PoolSupervisor {
     if (this.#warnings.has(cause)) return;
     this.#warnings.set(cause, warning);
     this.#events.log.warn({ pool: this.#config?.name, cause, why: message }, 'config loses sessions');
+  }
+
+  /** Each worker reports the same, and the log tells it once. */
+  #onHold(event: HoldEvent): void {
+    const { log } = this.#events;
+    const pool = this.#config?.name;
+    if (event.type === 'hold-full') {
+      if (Date.now() - this.#fullAt > 60_000)
+        log.warn(
+          { pool, why: 'new keys are placed by the ring alone; raise hold.maxKeys, or lower hold.idle' },
+          'too many live keys',
+        );
+      this.#fullAt = Date.now();
+    } else if (this.#storeDown !== (event.why !== undefined)) {
+      this.#storeDown = !this.#storeDown;
+      if (this.#storeDown) log.warn({ pool, why: event.why }, 'key store unreachable');
+      else log.info({ pool }, 'key store reachable');
+    }
   }
 
   #enqueue(task: () => Promise<void>): Promise<void> {
@@ -109,7 +143,10 @@ export class PoolSupervisor {
 
   async #followDns(): Promise<void> {
     this.#dnsChangeQueued = false;
-    const members = this.#discovery.members();
+    const listed = this.#discovery.members();
+    const healthy = this.#monitor.backends().filter((backend) => backend.healthy);
+    this.#departures.note(healthy, listed, this.#config?.discovery.drain ?? 0);
+    const members = this.#departures.addTo(listed);
     if (this.#config === undefined || isDeepStrictEqual(members, this.#members)) return;
 
     const before = new Set(this.#members.map(({ id }) => id));

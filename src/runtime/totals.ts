@@ -51,7 +51,14 @@ export function addTotals(a: Totals, b: Totals): Totals {
 export function countersOf(totals: Totals): Totals {
   const pools = totals.pools.map((pool) => ({
     ...pool,
-    upstreams: pool.upstreams.map((upstream) => ({ ...upstream, inFlight: 0, tunnels: 0, limit: 0 })),
+    storeDown: 0,
+    upstreams: pool.upstreams.map((upstream) => ({
+      ...upstream,
+      inFlight: 0,
+      tunnels: 0,
+      liveKeys: 0,
+      limit: 0,
+    })),
   }));
   return { ...totals, pools, connections: 0, residentBytes: 0 };
 }
@@ -74,6 +81,9 @@ function addPools(a: PoolStats, b: PoolStats): PoolStats {
     responses: addCounts(a.responses, b.responses),
     latencyCounts: a.latencyCounts.map((count, bucket) => count + (b.latencyCounts[bucket] ?? 0)),
     latencySeconds: a.latencySeconds + b.latencySeconds,
+    holdOverflows: a.holdOverflows + b.holdOverflows,
+    movedStreams: a.movedStreams + b.movedStreams,
+    storeDown: a.storeDown + b.storeDown,
     retriesDenied: a.retriesDenied + b.retriesDenied,
   };
 }
@@ -83,6 +93,7 @@ function addUpstreams(a: BackendStats, b: BackendStats): BackendStats {
     id: a.id,
     inFlight: a.inFlight + b.inFlight,
     tunnels: a.tunnels + b.tunnels,
+    liveKeys: a.liveKeys + b.liveKeys,
     limit: a.limit + b.limit,
     lastActive: Math.max(a.lastActive, b.lastActive),
     responses: addCounts(a.responses, b.responses),

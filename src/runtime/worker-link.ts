@@ -5,6 +5,7 @@ import { closeOfferOnExit } from '../internals/node.js';
 import type { OnEvent } from './data-plane.js';
 import { NO_TOTALS, type Totals } from './totals.js';
 import { type FromWorker, HEARTBEAT_MS, type ToWorker, type WorkerCalls } from './worker-messages.js';
+import type { PrimaryStores } from './worker-stores.js';
 
 /** Missed heartbeats after which nobody waits for a worker, and after which it is killed. */
 const STALLED_BEATS = 3;
@@ -35,7 +36,7 @@ export class WorkerLink {
   #missedBeats = 0;
   #gone: WorkerGone | undefined;
 
-  constructor(onEvent: OnEvent) {
+  constructor(onEvent: OnEvent, stores: PrimaryStores) {
     cluster.setupPrimary({ exec: fileURLToPath(new URL('./worker-main.js', import.meta.url)), args: [] });
     const worker = cluster.fork();
     this.#worker = worker;
@@ -56,6 +57,7 @@ export class WorkerLink {
       worker.on('error', (error) => this.pid === undefined && resolve(error.message));
     }).then((cause) => {
       clearInterval(watchdog);
+      stores.onExit(this);
       this.#gone = new WorkerGone(`a worker died (${cause})`);
       for (const waiter of this.#waiters.values()) waiter.reject(this.#gone);
       this.#waiters.clear();
@@ -69,7 +71,11 @@ export class WorkerLink {
         if (message.type === 'hello') resolve();
         else if (message.type === 'totals') this.totals = message.totals;
         else if (message.type === 'event') onEvent(message.pool, message.event);
-        else this.#settle(message);
+        else if (message.type === 'reply') this.#settle(message);
+        else
+          void stores
+            .answer(this, message)
+            .then((value) => this.#send({ type: 'stored', id: message.id, value }));
       });
     });
   }

@@ -1,5 +1,6 @@
 import type { Backend, Health } from '../balancer/backend.js';
 import type { PoolEvent } from '../balancer/balancer.js';
+import type { KeyStore } from '../balancer/key-store.js';
 import type { DataPlane } from './data-plane.js';
 import type { Totals } from './totals.js';
 
@@ -12,12 +13,24 @@ export type WorkerCalls = Pick<DataPlane, 'apply' | 'listen' | 'locate' | 'share
   push(): Promise<void>;
 };
 
+/** A worker's call to the primary's store of a pool's held keys. `holder` tells its tables apart, past and present. */
+export interface StoreCall {
+  type: 'store';
+  id: number;
+  pool: string;
+  holder: string;
+  method: keyof KeyStore;
+  args: unknown[];
+}
+
 export type ToWorker =
+  | { type: 'stored'; id: number; value: unknown }
   | { type: 'call'; id: number; method: keyof WorkerCalls; args: unknown[] }
   | { type: 'health'; pool: string; backend: Backend & Health };
 
 export type FromWorker =
   | { type: 'hello' }
+  | StoreCall
   | { type: 'reply'; id: number; value?: unknown; error?: { message: string; code?: string | undefined } }
   | { type: 'totals'; totals: Totals }
   | { type: 'event'; pool: string; event: PoolEvent };

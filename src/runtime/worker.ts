@@ -1,8 +1,10 @@
 import { orTimeout } from '../scheduling/deadline.js';
 import { createLog } from '../telemetry/log.js';
 import { LocalPlane } from './local-plane.js';
+import { sharedStores } from './redis-store.js';
 import { ownUsage } from './totals.js';
 import { type FromWorker, HEARTBEAT_MS, type ToWorker, type WorkerCalls } from './worker-messages.js';
+import { WorkerStores } from './worker-stores.js';
 
 /** A crash loses what was counted since the last push, so pushes are as frequent as they can cheaply be. */
 const MIN_PUSH_MS = 20;
@@ -17,7 +19,12 @@ function send(message: FromWorker): void {
 /** Serves traffic as the primary directs. */
 export function runWorker(): void {
   const log = createLog({ level: 'error', access: false });
-  const plane = new LocalPlane(log, (pool, event) => send({ type: 'event', pool, event }));
+  const stores = new WorkerStores(send);
+  const plane = new LocalPlane(
+    log,
+    (pool, event) => send({ type: 'event', pool, event }),
+    (config) => [stores.open(config.name), ...sharedStores(config)],
+  );
   const onShortage = (code: string): void =>
     send({ type: 'event', pool: '', event: { type: 'shortage', code } });
   let pushed = { text: '', at: 0 };
@@ -56,6 +63,7 @@ export function runWorker(): void {
 
   process.on('message', (message: ToWorker) => {
     if (message.type === 'health') return plane.updateHealth(message.pool, message.backend);
+    if (message.type === 'stored') return stores.onAnswer(message.id, message.value);
     const { id, method, args } = message;
     (calls[method] as (...args: unknown[]) => Promise<unknown>)(...args).then(
       (value) => send({ type: 'reply', id, value }),

@@ -5,3 +5,8 @@ export function orTimeout<T>(work: Promise<T>, ms: number): Promise<T | undefine
     work.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }
+
+/** Resolves after `ms` milliseconds. */
+export function delay(ms: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, ms));
+}

@@ -19,6 +19,7 @@ const PER_UPSTREAM: Table<UpstreamFacts> = {
   ringway_upstream_in_flight: ['Requests in flight.', (u) => u.stats.inFlight],
   ringway_upstream_load_limit: ['Load at which it takes no more hashed requests.', (u) => u.stats.limit],
   ringway_upstream_tunnels: ['Open upgraded connections.', (u) => u.stats.tunnels],
+  ringway_upstream_live_keys: ['Keys that are held on it.', (u) => u.stats.liveKeys],
   ringway_upstream_healthy: ['1 when it passes its probes and is not ejected.', (u) => u.backend.healthy],
   ringway_upstream_ejected: ['1 while it is ejected.', (u) => u.backend.state === 'ejected'],
   ringway_upstream_draining: ['1 while it takes no new keys.', (u) => u.backend.drainedBy !== undefined],
@@ -40,6 +41,15 @@ const PER_POOL: Table<PoolReport> = {
   ringway_pool_available_upstreams: [
     'Backends that are healthy and not draining.',
     (p) => p.backends.filter((backend) => backend.healthy && !backend.drainedBy).length,
+  ],
+  ringway_hold_overflows_total: [
+    'Requests whose key was not held, as hold.maxKeys were live.',
+    (p) => p.stats.holdOverflows,
+  ],
+  ringway_hold_store_unreachable: ['1 while hold.store cannot be reached.', (p) => p.stats.storeDown > 0],
+  ringway_moved_streams_total: [
+    'Streams that were closed because their key moved.',
+    (p) => p.stats.movedStreams,
   ],
   ringway_retries_denied_total: ['Retries that the budget refused.', (p) => p.stats.retriesDenied],
 };

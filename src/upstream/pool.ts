@@ -1,10 +1,13 @@
 import type { Backend, BackendState, Health } from '../balancer/backend.js';
 import { Balancer, type PoolEvent } from '../balancer/balancer.js';
 import { BalancerError } from '../balancer/errors.js';
+import type { HoldHooks } from '../balancer/held-keys.js';
+import type { HeldKey } from '../balancer/key-table.js';
 import type { PinGroup } from '../balancer/pins.js';
 import type { PoolConfig } from '../config/schema.js';
 import { BackendConnections } from './connections.js';
 import { RetryBudget } from './retry-budget.js';
+import { Streams } from './streams.js';
 import {
   type PoolServices,
   type RequestOptions,
@@ -20,14 +23,16 @@ export class Pool implements PoolServices {
   readonly balancer: Balancer;
   readonly connections: BackendConnections = new BackendConnections();
   readonly budget: RetryBudget = new RetryBudget();
+  readonly streams: Streams;
   readonly #requests = new Set<UpstreamRequest>();
   /** Runs while there are requests. One timer for all costs less than one for each. */
   #ticker: NodeJS.Timeout | undefined;
   #closed: Promise<void> | undefined;
   #onIdle: (() => void) | undefined;
 
-  constructor(name: string, emit: (event: PoolEvent) => void) {
-    this.balancer = new Balancer(name, emit);
+  constructor(name: string, emit: (event: PoolEvent) => void, openStores: HoldHooks['openStores']) {
+    this.balancer = new Balancer(name, emit, { openStores, closeLost: (isDue) => this.#closeLost(isDue) });
+    this.streams = new Streams(() => this.balancer.snapshot, this.balancer.counters);
   }
 
   /** As `Balancer.prepare`. */
@@ -40,11 +45,21 @@ export class Pool implements PoolServices {
     return () => {
       commit();
       this.connections.configure(config, (backend) => this.balancer.has(backend));
+      this.streams.onChange();
     };
   }
 
   updateHealth(update: Backend & Health): void {
     this.balancer.updateHealth(update);
+    this.streams.onChange();
+  }
+
+  #closeLost(isDue: (key: HeldKey) => boolean): void {
+    this.streams.closeLost();
+    for (const request of this.#requests) {
+      const held = request.selection?.held;
+      if (held && isDue(held)) request.moveOn();
+    }
   }
 
   /** A request that the caller starts once it is ready to hear from it. */
@@ -97,7 +112,10 @@ export class Pool implements PoolServices {
     this.#closed ??= new Promise<void>((resolve) => {
       this.#onIdle = resolve;
       if (this.#requests.size === 0) resolve();
-    }).then(() => this.connections.close());
+    }).then(() => {
+      this.connections.close();
+      this.balancer.close();
+    });
     return this.#closed;
   }
 

@@ -2,6 +2,7 @@ import { type Duplex, Readable } from 'node:stream';
 import type { BackendState } from '../balancer/backend.js';
 import type { Balancer } from '../balancer/balancer.js';
 import { BalancerError } from '../balancer/errors.js';
+import type { HeldKeys } from '../balancer/held-keys.js';
 import type { PoolRequest } from '../balancer/key.js';
 import { type Selection, selectBackend } from '../balancer/select.js';
 import { codeOf } from '../discovery/dns-client.js';
@@ -12,6 +13,8 @@ import { PrivateConnections } from './connections.js';
 import { classify, isCallersFault } from './failures.js';
 import { type BodyLimits, RequestBody } from './request-body.js';
 import type { RetryBudget } from './retry-budget.js';
+import type { Stream } from './streams.js';
+import { isEventStream, type Streams, trackTunnel } from './streams.js';
 import type { Attempt, BackendRequest, ResponseHandler } from './transport.js';
 
 /** A request to place and send. Its key and pin are read from `target` and `headers`, as the client sent them. */
@@ -34,7 +37,8 @@ export interface RequestOptions
 /** Receives the one response of a request. `pin` are cookies to add with `withPin`, after any header rules. */
 export interface UpstreamHandler extends Omit<ResponseHandler, 'onHeaders' | 'onUpgrade'> {
   onHeaders(status: number, fields: string[], resume: () => void, reason: string, pin?: string[]): boolean;
-  onUpgrade(status: number, fields: string[], socket: Duplex, pin?: string[]): void;
+  /** May return a way to close the tunnel that is gentler than destroying the socket. */
+  onUpgrade(status: number, fields: string[], socket: Duplex, pin?: string[]): { close(): void } | undefined;
 }
 
 /** What a request needs of its pool. */
@@ -42,6 +46,7 @@ export interface PoolServices {
   readonly balancer: Balancer;
   readonly connections: BackendConnections;
   readonly budget: RetryBudget;
+  readonly streams: Streams;
   onEnd(request: UpstreamRequest): void;
 }
 
@@ -76,6 +81,10 @@ export class UpstreamRequest implements ResponseHandler {
   #uploaded = 0;
   /** The client is not taking the response, so the backend's silence is not its own. */
   #paused = false;
+  /** The table that the attempt's held key is in. */
+  #heldKeys: HeldKeys | undefined;
+  /** Set while the response is an event stream that may have to be closed. */
+  #stream: Stream | undefined;
   #tried = NONE;
   /** The handler has seen a response, if only an interim one, so there is no going back. */
   #answered = false;
@@ -118,8 +127,8 @@ export class UpstreamRequest implements ResponseHandler {
       this.#tried,
       own && balancer.has(own) ? own : undefined,
     );
-    if (selection instanceof Promise) void selection.then(() => this.#ended || this.#select(then));
-    else then(selection);
+    if (!(selection instanceof Promise)) then(selection);
+    else void selection.then((error) => this.#ended || (error ? then(error) : this.#select(then)));
   }
 
   /** Ends the request from the caller's side. No backend is blamed. */
@@ -164,6 +173,8 @@ export class UpstreamRequest implements ResponseHandler {
     this.#attempt = attempt;
     backend.inFlight++;
     this.#count(true);
+    this.#heldKeys = this.#pool.balancer.snapshot.held;
+    if (selection.held) this.#heldKeys?.table.acquire(selection.held);
   }
 
   /**
@@ -198,6 +209,29 @@ export class UpstreamRequest implements ResponseHandler {
     this.onError(error);
   }
 
+  /** Its held key has lost its backend. It follows the key if it can be sent again, and else fails. */
+  moveOn(): void {
+    const attempt = this.#attempt;
+    if (!attempt) return;
+    const error = new BalancerError('RINGWAY_MOVED');
+    const repeatable = this.#isRepeatable(attempt);
+    this.#endAttempt();
+    attempt.abort(error);
+    if (repeatable) this.#retry(error, true);
+    else this.abort(error);
+  }
+
+  /** An `EventSource` reconnects after an end in good order. Any other client must not take that for the whole. */
+  #closeEventStream(): void {
+    const error = new BalancerError('RINGWAY_MOVED');
+    if (this.#options.method !== 'GET') {
+      this.abort(error);
+      return;
+    }
+    this.#attempt?.abort(error);
+    this.onComplete([]);
+  }
+
   // The transport calls the next five.
 
   onHeaders(status: number, fields: string[], resume: () => void, reason: string): boolean {
@@ -221,17 +255,13 @@ export class UpstreamRequest implements ResponseHandler {
   }
 
   onUpgrade(status: number, fields: string[], socket: Duplex): void {
-    const { stats } = this.#backend;
+    const selection = this.selection as Selection;
     const pin = this.#accept(status, fields);
     this.#backend.silentSeconds = 0;
     this.#credit();
-    stats.tunnels++;
-    socket.once('close', () => {
-      stats.tunnels--;
-      stats.lastActive = Date.now();
-    });
+    const tunnel = trackTunnel(selection, socket, this.#heldKeys, this.#pool.streams);
     this.#end();
-    this.#handler.onUpgrade(status, fields, socket, pin);
+    tunnel.closer = this.#handler.onUpgrade(status, fields, socket, pin);
   }
 
   onError(cause: Error): void {
@@ -246,7 +276,7 @@ export class UpstreamRequest implements ResponseHandler {
     const stale = broken && !this.#answered && (!sent || reused);
     // A backend may hang up on an upload that is too large or too slow, which is the client's doing.
     const excused = broken && this.#body?.ended === false;
-    const repeatable = !this.#answered && (!sent || this.#idempotent) && this.#body?.intact !== false;
+    const repeatable = this.#isRepeatable(this.#attempt as Attempt);
     this.#endAttempt();
     const { balancer } = this.#pool;
     const backend = this.#backend;
@@ -255,7 +285,8 @@ export class UpstreamRequest implements ResponseHandler {
       repeatable &&
       !this.#redialled &&
       balancer.snapshot.config.retries.attempts > 1 &&
-      balancer.has(backend)
+      balancer.has(backend) &&
+      !this.selection?.held?.on.lost
     ) {
       // The backend keeps the request. If it is at fault, the new connection will show that.
       this.#redialled = true;
@@ -268,8 +299,14 @@ export class UpstreamRequest implements ResponseHandler {
       backend.stats.failures++;
       if (!excused) this.#blame();
     }
-    if (repeatable) this.#retry(error, sent);
+    // A held key's request waits for its backend to be found down only if that cannot even be reached.
+    const stays = connected && this.selection?.held?.on.lost === false && !backend.health.unresponsive;
+    if (repeatable && !stays) this.#retry(error, sent);
     else this.abort(error);
+  }
+
+  #isRepeatable({ sent }: Attempt): boolean {
+    return !this.#answered && (!sent || this.#idempotent) && this.#body?.intact !== false;
   }
 
   #retry(error: BalancerError, sent: boolean): void {
@@ -308,9 +345,13 @@ export class UpstreamRequest implements ResponseHandler {
   /** Takes note of a final response, and returns the cookies, if any, that pin the session to its sender. */
   #accept(status: number, fields: string[]): string[] | undefined {
     const { backend, pin, reason } = this.selection as Selection;
-    const { pins, checks } = this.#pool.balancer.snapshot;
+    const { config, pins, checks } = this.#pool.balancer.snapshot;
     this.#status = status;
     if (this.#statusIsFailure) this.#blame();
+    if ((config.hold || config.closeMoved > 0) && isEventStream(fields)) {
+      this.#stream = { selection: this.selection as Selection, close: () => this.#closeEventStream() };
+      this.#pool.streams.add(this.#stream);
+    }
     checks.checkResponse(this.#options, fields, backend.id);
     // A connection that is signed in says nothing against a pin to another backend.
     if (reason === 'connection' && pin?.backend && pin.backend !== backend && !pins?.strip) return undefined;
@@ -344,6 +385,8 @@ export class UpstreamRequest implements ResponseHandler {
     this.#attempt = undefined;
     this.#backend.inFlight--;
     this.#count(false);
+    if (this.#stream) this.#pool.streams.delete(this.#stream);
+    if (this.selection?.held) this.#heldKeys?.release(this.selection.held);
   }
 
   #count(counted: boolean): void {

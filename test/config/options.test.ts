@@ -59,6 +59,8 @@ describe('a resolved config', () => {
           maxInFlight: 0,
           slowStart: 0,
           handoff: false,
+          hold: false,
+          closeMoved: 0,
           headers: { request: edits, response: edits, host: 'client', requestId: 'x-request-id' },
           upstreamTls: {},
           discovery: { minTtl: 1000, maxTtl: 30_000, servers: [] },

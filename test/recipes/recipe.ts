@@ -32,13 +32,18 @@ function fromConfig(text: string): Recipe {
 export const configFile = (file: string): Recipe => fromConfig(read(file));
 
 /** A config under a heading of a page; `index` counts them from 0. */
-export function recipe(heading: string, { page = 'docs/recipes.md', index = 0 } = {}): Recipe {
+export const recipe = (...where: Parameters<typeof textUnder>): Recipe => fromConfig(textUnder(...where));
+
+/** The same, as options for a test to add its addresses to. */
+export const recipeConfig = (...where: Parameters<typeof textUnder>) => parse(textUnder(...where));
+
+function textUnder(heading: string, { page = 'docs/recipes.md', index = 0 } = {}): string {
   const section = read(page)
     .split(/(?:^|\n\n)#+ /)
     .find((each) => each.startsWith(`${heading}\n`));
   const text = [...(section ?? '').matchAll(/^```yaml\n(.*?)^```/gms)][index]?.[1];
   if (text === undefined) throw new Error(`${page} has no config under "${heading}"`);
-  return fromConfig(text);
+  return text;
 }
 
 /** The first `ringway serve` command in a text. It has no file, so other backends take a restart. */

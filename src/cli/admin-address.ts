@@ -6,11 +6,12 @@ import { ConfigError, loadConfig, readConfigBytes } from '../config/load.js';
 import { findName } from '../config/names.js';
 import type { Config } from '../config/schema.js';
 import { isMapping } from '../config/validate.js';
+import { withoutBrackets } from '../http/addresses.js';
 import { findConfig, UsageError } from './command.js';
 
 type Flags = Partial<Record<'config' | 'admin' | 'token', string | undefined>>;
 
-/** Where `ringway status` asks, and with which token: a flag wins, then the config, then the environment. */
+/** Where a command asks, and with which token: a flag wins, then the config, then the environment. */
 export async function findAdmin(flags: Flags): Promise<{ url: URL; token: string | undefined }> {
   const { RINGWAY_ADMIN_LISTEN, RINGWAY_ADMIN_TOKEN } = process.env;
   const admin = await readAdmin(flags);
@@ -62,7 +63,7 @@ function toUrl(address: string): URL {
   }
   if (url.port === '0')
     throw new UsageError('the admin port is 0, any free one; give the real one with --admin');
-  if (url.port) url.host = reachable({ host: url.hostname.replace(/^\[|\]$/g, ''), port: Number(url.port) });
+  if (url.port) url.host = reachable({ host: withoutBrackets(url.hostname), port: Number(url.port) });
   if (!url.pathname.endsWith('/')) url.pathname += '/';
   return url;
 }

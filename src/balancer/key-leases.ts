@@ -1,0 +1,161 @@
+import { createHash } from 'node:crypto';
+import { delay } from '../scheduling/deadline.js';
+import type { Claim, KeyStore } from './key-store.js';
+import type { HeldKey } from './key-table.js';
+
+const BEAT_MS = 500;
+/** After a store has been away or emptied, every process gets this long to tell it again what it holds. */
+const SETTLE_MS = 3 * BEAT_MS;
+const SHORTEST_LEASE_MS = 30_000;
+const BATCH = 500;
+
+/** What the leases need of the process's own keys. */
+export interface LeaseHolder {
+  /** The ids of the backends that this process serves, or still has streams on. */
+  served(): string[];
+  keys(): Iterable<HeldKey>;
+  /** The store has the key on another backend, so this process must let go of it. */
+  onConflict(keys: HeldKey[]): void;
+  /** `why` is undefined when the store is back. */
+  onStoreState(why: string | undefined): void;
+}
+
+interface Link {
+  readonly store: KeyStore;
+  up: boolean;
+  announced: boolean;
+}
+
+/**
+ * Keeps one process's held keys in step with its stores: the primary's for a worker, then the one that replicas
+ * share. The last of them that can be reached has the final word.
+ */
+export class KeyLeases {
+  readonly #pool: string;
+  readonly #holder: LeaseHolder;
+  readonly #links: readonly Link[];
+  readonly #beat = setInterval(() => this.announce(), BEAT_MS).unref();
+  #leaseMs = SHORTEST_LEASE_MS;
+  #renewedAt = performance.now();
+  #renewing = false;
+  /** New claims wait for this. */
+  #settled: Promise<unknown>;
+  #closed = false;
+
+  constructor(pool: string, stores: readonly KeyStore[], holder: LeaseHolder) {
+    this.#pool = pool;
+    this.#holder = holder;
+    this.#links = stores.map((store) => ({ store, up: true, announced: false }));
+    this.#settled = this.announce();
+  }
+
+  /** Some store can be asked. */
+  get reachable(): boolean {
+    return this.#links.some(({ up }) => up);
+  }
+
+  /** Some store cannot, so other processes may be placing keys without this one knowing. */
+  get degraded(): boolean {
+    return this.#links.some(({ up }) => !up);
+  }
+
+  /** A key outlives a process that dies by at least `idleMs`, as it is renewed after a third of its lease. */
+  setIdle(idleMs: number): void {
+    this.#leaseMs = Math.max(SHORTEST_LEASE_MS, Math.ceil(1.5 * idleMs));
+  }
+
+  /** Tells the stores which backends this process serves, and renews its keys when that is due. */
+  async announce(): Promise<void> {
+    const served = this.#holder.served();
+    await Promise.all(
+      this.#links.map(async (link) => {
+        const known = await link.store.announce(served).catch((error: Error) => this.#fail(link, error));
+        if (known === undefined || this.#closed || (known && link.up)) return;
+        if (link.announced) this.#settled = delay(SETTLE_MS);
+        if (!link.up) this.#holder.onStoreState(undefined);
+        Object.assign(link, { up: true, announced: true });
+        this.#renewedAt = Number.NEGATIVE_INFINITY;
+      }),
+    );
+    if (performance.now() - this.#renewedAt >= this.#leaseMs / 3) void this.#renew();
+  }
+
+  /** The id of the key's backend, which may be another than the one proposed. Undefined: try again. */
+  async claim(name: string, proposed: string): Promise<string | undefined> {
+    await this.#settled;
+    const digest = this.#digest(name);
+    const links = this.#links.filter(({ up }) => up);
+    let backend = proposed;
+    for (const [index, link] of links.entries()) {
+      const [given] = (await this.#claimAt(link, [[digest, backend]], true)) ?? [];
+      if (given === undefined) return undefined;
+      if (given !== backend)
+        for (const earlier of links.slice(0, index)) void this.#claimAt(earlier, [[digest, given]], false);
+      backend = given;
+    }
+    return links.length > 0 ? backend : undefined;
+  }
+
+  release(names: readonly string[]): void {
+    if (names.length === 0) return;
+    const digests = names.map((name) => this.#digest(name));
+    for (const link of this.#links)
+      if (link.up) link.store.release(digests).catch((error: Error) => this.#fail(link, error));
+  }
+
+  async find(name: string): Promise<string | undefined> {
+    return this.#links
+      .findLast(({ up }) => up)
+      ?.store.find(this.#digest(name))
+      .catch(() => undefined);
+  }
+
+  /** The keys stay in the stores until their leases end, for clients that come back through another process. */
+  close(): void {
+    this.#closed = true;
+    clearInterval(this.#beat);
+    for (const { store } of this.#links) store.close();
+  }
+
+  async #renew(): Promise<void> {
+    if (this.#renewing) return;
+    this.#renewing = true;
+    this.#renewedAt = performance.now();
+    let batch: HeldKey[] = [];
+    for (const key of this.#holder.keys()) {
+      if (key.on.lost || batch.push(key) < BATCH) continue;
+      await this.#renewBatch(batch);
+      batch = [];
+      if (this.#closed || !this.reachable) break;
+    }
+    if (batch.length > 0) await this.#renewBatch(batch);
+    this.#renewing = false;
+  }
+
+  async #renewBatch(keys: readonly HeldKey[]): Promise<void> {
+    const claims = keys.map(({ name, on }): Claim => [this.#digest(name), on.backend.id]);
+    const links = this.#links.filter(({ up }) => up);
+    const given = (await Promise.all(links.map((link) => this.#claimAt(link, claims, false)))).at(-1);
+    const conflicts = keys.filter((_, index) => given && given[index] !== claims[index]?.[1]);
+    if (conflicts.length > 0 && !this.#closed) this.#holder.onConflict(conflicts);
+  }
+
+  async #claimAt(link: Link, claims: readonly Claim[], follow: boolean): Promise<string[] | undefined> {
+    const given = await link.store
+      .claim(claims, follow, this.#leaseMs)
+      .catch((error: Error) => this.#fail(link, error));
+    if (!given && link.up && !this.#closed) await this.announce();
+    return given;
+  }
+
+  #fail(link: Link, error: Error): undefined {
+    if (link.up && !this.#closed) this.#holder.onStoreState(error.message);
+    link.up = false;
+  }
+
+  /** A stored format: replicas of different versions must agree on it. */
+  #digest(name: string): string {
+    const hash = createHash('sha256').update(`${this.#pool}\0`).update(name, 'latin1');
+    return hash.digest().toString('base64url', 0, 18);
+  }
+}

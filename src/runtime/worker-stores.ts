@@ -1,0 +1,81 @@
+// The workers of one primary agree on held keys through a store that it keeps. These are the two ends of that.
+
+import { randomUUID } from 'node:crypto';
+import type { KeyStore } from '../balancer/key-store.js';
+import { MemoryStore } from '../balancer/key-store.js';
+import type { BackendStats } from '../balancer/stats.js';
+import type { PoolConfig } from '../config/resolved.js';
+import type { Totals } from './totals.js';
+import type { StoreCall } from './worker-messages.js';
+
+/** The primary's end. */
+export class PrimaryStores {
+  readonly #stores = new Map<string, MemoryStore>();
+  /** By worker: its views of the stores, which are closed when it dies. */
+  readonly #views = new Map<object, Map<string, KeyStore>>();
+
+  async answer(worker: object, { pool, holder, method, args }: StoreCall): Promise<unknown> {
+    const store = this.#stores.get(pool) ?? new MemoryStore();
+    if (method !== 'close') this.#stores.set(pool, store);
+    const views = this.#views.get(worker) ?? new Map<string, KeyStore>();
+    const view = store.for(holder);
+    this.#views.set(worker, views.set(holder, view));
+    if (method === 'close') views.delete(holder);
+    return Reflect.apply(view[method], view, args);
+  }
+
+  onExit(worker: object): void {
+    for (const view of this.#views.get(worker)?.values() ?? []) view.close();
+    this.#views.delete(worker);
+  }
+
+  /** Drops the stores of pools that no longer hold keys. */
+  retain(pools: readonly PoolConfig[]): void {
+    const holding = new Set(pools.filter(({ hold }) => hold).map(({ name }) => name));
+    for (const name of this.#stores.keys()) if (!holding.has(name)) this.#stores.delete(name);
+  }
+
+  /** A key that several workers hold is in the totals of each, and here only once. */
+  countKeys(totals: Totals): Totals {
+    const pools = totals.pools.map((pool) => {
+      const store = this.#stores.get(pool.name);
+      if (!store) return pool;
+      const count = (stats: BackendStats): number => (stats.liveKeys > 0 ? store.count(stats.id) : 0);
+      return { ...pool, upstreams: pool.upstreams.map((stats) => ({ ...stats, liveKeys: count(stats) })) };
+    });
+    return { ...totals, pools };
+  }
+}
+
+/** A worker's end. */
+export class WorkerStores {
+  readonly #send: (call: StoreCall) => void;
+  readonly #waiters = new Map<number, (value: unknown) => void>();
+  #nextId = 0;
+
+  constructor(send: (call: StoreCall) => void) {
+    this.#send = send;
+  }
+
+  open(pool: string): KeyStore {
+    const holder = randomUUID();
+    const call = <T>(method: keyof KeyStore, args: unknown[]): Promise<T> =>
+      new Promise((resolve) => {
+        const id = this.#nextId++;
+        this.#waiters.set(id, resolve as (value: unknown) => void);
+        this.#send({ type: 'store', id, pool, holder, method, args });
+      });
+    return {
+      announce: (...args) => call('announce', args),
+      claim: (...args) => call('claim', args),
+      release: (...args) => call('release', args),
+      find: (...args) => call('find', args),
+      close: () => void call('close', []),
+    };
+  }
+
+  onAnswer(id: number, value: unknown): void {
+    this.#waiters.get(id)?.(value);
+    this.#waiters.delete(id);
+  }
+}

@@ -1,0 +1,7 @@
+import { MemoryStore } from '../../src/balancer/key-store.js';
+import { keyStoreContract } from './store-contract.js';
+
+keyStoreContract(async () => {
+  const store = new MemoryStore();
+  return [store.for('one'), store.for('two'), store.for('three')];
+});
