@@ -25,9 +25,11 @@ export class PinInside implements Pins {
   }
 
   read(request: PoolRequest): Pin | undefined {
-    const { tokens, sessionId } = this.#takeTokens([...request.headers]);
-    const pin = this.#tokens.find(tokens);
-    return pin && { ...pin, sessionId };
+    return this.#tokens.find(this.#takeTokens([...request.headers]).tokens);
+  }
+
+  sessionId(request: PoolRequest): string | undefined {
+    return this.#takeTokens([...request.headers]).sessionId;
   }
 
   strip(fields: string[]): void {
@@ -45,7 +47,7 @@ export class PinInside implements Pins {
       const value = cookie?.value ?? line;
       if (value === '' || value === '""') continue;
       const at = (cookie?.valueAt ?? 0) + (value[0] === '"' ? 1 : 0);
-      const echoed = pin?.unknown?.doubtful && value === pin.sessionId;
+      const echoed = pin?.unknown?.doubtful && value === this.sessionId(request);
       const token = echoed ? pin.token : this.#tokens.tokenOf(backend);
       if (token) fields[i + 1] = line.slice(0, at) + this.#marker(request, token) + line.slice(at);
     }
@@ -67,10 +69,9 @@ export class PinInside implements Pins {
     let sessionId: string | undefined;
     const unmark = (value: string): string => {
       const [marker, quote, joined = ''] = MARKED.exec(value) ?? [];
-      if (marker === undefined) return value;
-      const own = quote + value.slice(marker.length);
+      const own = marker === undefined ? value : quote + value.slice(marker.length);
       tokens.push(...(joined.match(EACH_TOKEN) ?? []));
-      sessionId ??= own;
+      sessionId ||= own;
       return own;
     };
     for (let i = 0; i < fields.length; i += 2) {

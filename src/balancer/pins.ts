@@ -15,13 +15,13 @@ export interface Pin {
   readonly current: boolean;
   /** Set when its backend is neither in the pool nor known to have left it. */
   readonly unknown?: UnknownPin | undefined;
-  /** The application's own session id, when the token came inside it. */
-  readonly sessionId?: string | undefined;
 }
 
 /** How pins travel to the client and back: in Ringway's own cookie, or inside the application's id. */
 export interface Pins {
   read(request: PoolRequest): Pin | undefined;
+  /** The application's own session id in a request, without any token. */
+  sessionId?(request: PoolRequest): string | undefined;
   /** Takes out of the fields for a backend what it must not see. */
   strip?(fields: string[]): void;
   /**

@@ -76,8 +76,10 @@ export function selectBackend(
     if (mustStay) return new BalancerError('RINGWAY_PIN_LOST');
   }
 
-  // A stand-in does not always get the pin, so something else must lead the session back to it.
-  const key = request.key || pool.keys.read(request) || pin?.sessionId || (pin?.unknown && pin.token);
+  // Some requests will not get a pin with their answer: PHP takes an id that it has never seen without sending it
+  // again, and a pin in doubt is left alone. Hashing the id or the token keeps such a session on one backend.
+  const key =
+    request.key || pool.keys.read(request) || pool.pins?.sessionId?.(request) || (pin?.unknown && pin.token);
   if (tried.length === 0) pool.checks.checkKey(request, key);
 
   // 3. The held key. Past the limit on live keys, the ring alone keeps a key's requests together.
@@ -96,7 +98,7 @@ export function selectBackend(
     lastResort(pool, key ?? '', tried);
   if (backend instanceof BalancerError) return backend;
 
-  // A backup that gives a session back has not failed it, so that session is simply a new one.
+  // It is a failover only if the pinned backend failed. A backup also loses its pins when the others recover.
   const failed =
     pin?.backend && (tried.includes(pin.backend) ? 'retry' : !pin.backend.health.healthy && 'down');
   if (failed) return { backend, reason: failed, owner: pin.backend, key, pin };

@@ -6,7 +6,13 @@ const RAMP_STEP_MS = 20;
 /** Nothing beats an idle backend, so the search for the least loaded stops after this many. */
 const ENOUGH_IDLE = 16;
 
-type Options = Pick<PoolConfig, 'whenAllDown' | 'slowStart'>;
+/**
+ * In a sticky pool, each round of the rotation starts this part of the way further on. In a fixed order, users who
+ * each make two requests before they log in would all get their sessions on every second backend.
+ */
+const GOLDEN_RATIO = (Math.sqrt(5) - 1) / 2;
+
+type Options = Pick<PoolConfig, 'whenAllDown' | 'slowStart' | 'sticky'>;
 
 /**
  * The backends of a pool that take new keys now, with their load and their progress through slow start.
@@ -88,6 +94,7 @@ export class ServingBackends {
     let best = -1;
     let bestLoad = Number.POSITIVE_INFINITY;
     let bestTurn = 0;
+    let bestRank = 0;
     let idle = 0;
     for (let seen = 0; seen < indexes.length && idle < ENOUGH_IDLE; seen++) {
       this.#cursor = (this.#cursor + 1) % indexes.length;
@@ -97,7 +104,12 @@ export class ServingBackends {
       const load = (this.#backends[index] as BackendState).load / weight;
       const turn = (this.#nextTurns[index] as number) + 1 / weight;
       if (load === 0) idle++;
-      if (load < bestLoad || (load === bestLoad && turn < bestTurn)) {
+      const rank = this.#options.sticky ? (this.#cursor / indexes.length + turn * GOLDEN_RATIO) % 1 : 0;
+      if (
+        load < bestLoad ||
+        (load === bestLoad && (turn < bestTurn || (turn === bestTurn && rank < bestRank)))
+      ) {
+        bestRank = rank;
         best = index;
         bestLoad = load;
         bestTurn = turn;

@@ -1,11 +1,11 @@
 import { Resolver } from 'node:dns/promises';
+import { codeOf } from '../http/system-errors.js';
 
 /** The longest that Node's resolver waits for one query, whatever it is told. */
 const QUERY_TIMEOUT_MS = 5000;
 /** The silence before each repeat of a question. The last repeat waits until the look-up's deadline. */
 const REPEAT_AFTER_MS = [1000, 2000, 2000];
 
-export const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException).code ?? '';
 export const failure = (code: string): Error => Object.assign(new Error(code), { code });
 
 /**

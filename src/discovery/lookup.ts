@@ -1,7 +1,8 @@
 import type { SrvRecord } from 'node:dns';
 import { lookup as systemLookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
-import { codeOf, DnsClient, failure } from './dns-client.js';
+import { codeOf } from '../http/system-errors.js';
+import { DnsClient, failure } from './dns-client.js';
 import { isDialable, readSystemNames, type SystemNames, searchOrder } from './system.js';
 
 export interface Query {

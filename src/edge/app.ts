@@ -11,14 +11,17 @@ import Fastify, {
   LogController,
 } from 'fastify';
 import type { Logger } from 'pino';
+import { ConfigError } from '../config/problem.js';
 import type { PluginConfig } from '../config/resolved.js';
 import { plainAddress } from '../http/addresses.js';
 import { pathOf } from '../http/target.js';
-import { PluginEdits, registerPlugin } from './plugins.js';
+import type { BodyLimits } from '../upstream/request-body.js';
+import { RequestBody } from '../upstream/request-body.js';
+import { PluginEdits, registerPlugin, WatchedHeaders } from './plugins.js';
 import type { RequestHead } from './request-head.js';
 import type { ResponseWriter } from './response.js';
 
-/** What the app needs of a request. It calls exactly one of the two methods. */
+/** What the app needs of a request. It calls exactly one of the three methods. */
 export interface AppRequest {
   readonly head: RequestHead;
   readonly incoming: {
@@ -31,6 +34,8 @@ export interface AppRequest {
   proceed(edits: PluginEdits | undefined): void;
   /** A plugin has answered it. */
   finish(status: number, error: string): void;
+  /** The body for a plugin's own route has broken a limit. */
+  onError(error: Error): void;
 }
 
 export interface AppOptions {
@@ -42,8 +47,14 @@ export interface AppOptions {
 
 const REQUEST = Symbol('ringway request');
 const FAILED = Symbol('plugin failed');
-const SENT_HEADERS = Symbol('headers before plugins');
-type Raw = IncomingMessage & { [REQUEST]: AppRequest; [FAILED]?: true; [SENT_HEADERS]?: object };
+const HEADERS = Symbol('watched headers');
+const LIMITS = Symbol('limits');
+type Raw = IncomingMessage & {
+  [REQUEST]: AppRequest;
+  [FAILED]?: true;
+  [HEADERS]: WatchedHeaders;
+  [LIMITS]: BodyLimits;
+};
 
 /** Fastify's router refuses targets that a backend may accept, so it is shown this one for all that are proxied. */
 const PROXIED = '/(proxied)';
@@ -78,11 +89,16 @@ export class App {
     const app = new App(options);
     if (app.#hasPlugins) await addPlugins(app.#fastify, options.plugins);
     else app.#fastify.all(PROXIED, { onRequest: passOn }, () => {});
-    await app.#fastify.ready();
+    try {
+      await app.#fastify.ready();
+    } catch (error) {
+      const names = options.plugins.map(({ name }) => name).join(', ');
+      throw new ConfigError(`plugins: an onReady hook of ${names} failed: ${(error as Error).message}`);
+    }
     return app;
   }
 
-  handle(request: AppRequest): void {
+  handle(request: AppRequest, limits: BodyLimits): void {
     const raw = request.incoming.raw as Raw;
     const response = request.incoming.rawResponse as ServerResponse;
     raw[REQUEST] = request;
@@ -90,7 +106,8 @@ export class App {
       // A plugin must judge the very target and host that the backend gets, also when the client sent a full URL.
       if (raw.url !== request.head.target) raw.headers.host = request.head.host;
       raw.url = request.head.target;
-      raw[SENT_HEADERS] = { ...raw.headers };
+      raw[HEADERS] = new WatchedHeaders(raw);
+      raw[LIMITS] = limits;
       // Ahead of Node's own listener, which starts on a pipelined request.
       response.prependOnceListener('finish', () =>
         request.finish(response.statusCode, raw[FAILED] ? 'RINGWAY_PLUGIN' : ''),
@@ -104,11 +121,13 @@ export class App {
     return this.#fastify.close();
   }
 
-  #pathToRoute({ method, url = '' }: Raw): string {
+  #pathToRoute({ method, url = '', headers }: Raw): string {
+    const version = headers['accept-version'];
+    const constraints = { host: headers.host ?? '', ...(typeof version === 'string' && { version }) };
     const found =
       url.startsWith('/') &&
       isDecodable(pathOf(url)) &&
-      this.#fastify.findRoute({ method: method as HTTPMethods, url });
+      this.#fastify.findRoute({ method: method as HTTPMethods, url, constraints });
     return found ? url : PROXIED;
   }
 }
@@ -141,10 +160,17 @@ async function addPlugins(root: FastifyInstance, plugins: readonly PluginConfig[
     }
     done();
   });
-  root.addHook('preParsing', (request, _reply, _payload, done) => {
-    const { writer, expectsContinue } = original(request).incoming;
-    if (expectsContinue && !isProxied(request)) writer.interim(100, 'Continue', []);
-    done();
+  root.addHook('preParsing', (request, reply, payload, done) => {
+    const own = original(request);
+    if (isProxied(request) || own.head.bodyLength === 0) return done();
+    if (own.incoming.expectsContinue) own.incoming.writer.interim(100, 'Continue', []);
+    const body = new RequestBody(payload, false, (request.raw as Raw)[LIMITS], (error) => {
+      reply.hijack();
+      body.release();
+      own.onError(error);
+    });
+    reply.raw.once('close', () => body.release());
+    done(null, body.open());
   });
   // A proxied body must stream, and Fastify parses none for GET. So the request is a GET for that one step.
   const preParsing = (
@@ -165,7 +191,7 @@ async function addPlugins(root: FastifyInstance, plugins: readonly PluginConfig[
   await root.register(async (scope) => {
     for (const plugin of plugins) await registerPlugin(scope, plugin);
     scope.all(PROXIED, { preParsing }, (request, reply) => {
-      const edits = new PluginEdits(request, reply, (request.raw as Raw)[SENT_HEADERS] ?? {});
+      const edits = new PluginEdits(request, reply, (request.raw as Raw)[HEADERS]);
       reply.hijack();
       original(request).proceed(edits);
     });
@@ -181,6 +207,9 @@ function onPluginError(error: FastifyError, request: FastifyRequest, reply: Fast
   }
   (request.raw as Raw)[FAILED] = true;
   request.log.error({ error: error instanceof Error ? error.stack : typeof error }, 'plugin failed');
+  // One of them may be what failed.
+  for (const [name, value] of Object.entries(reply.getHeaders()))
+    if (/[^\t -~]/.test(name + value)) reply.removeHeader(name);
   reply.code(status >= 500 && status < 600 ? status : 500).headers({ 'cache-control': 'no-store' });
   reply.type('text/plain; charset=utf-8').send('Internal error: a plugin failed\n');
 }

@@ -2,8 +2,8 @@
 
 import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import { codeOf } from '../discovery/dns-client.js';
 import { serializeHead } from '../http/fields.js';
+import { codeOf } from '../http/system-errors.js';
 
 /** A `BalancerError` is one too. */
 export interface LocalReply {

@@ -1,10 +1,10 @@
 // Loads the operator's Fastify plugins, and carries what their hooks did over to the proxied request.
 
-import { validateHeaderName, validateHeaderValue } from 'node:http';
+import { type IncomingMessage, validateHeaderName, validateHeaderValue } from 'node:http';
 import type { FastifyInstance, FastifyPluginCallback, FastifyReply, FastifyRequest } from 'fastify';
 import { ConfigError } from '../config/problem.js';
 import type { PluginConfig } from '../config/resolved.js';
-import { HOP_BY_HOP, without } from '../http/fields.js';
+import { HOP_BY_HOP, pairsOf } from '../http/fields.js';
 import { toByteString } from '../placement/bytes.js';
 
 /** Registers a plugin in `scope` itself, as `fastify-plugin` would. Rejects with a `ConfigError` that names it. */
@@ -31,6 +31,30 @@ const ADDITIVE = new Set(['set-cookie', 'vary', 'link']);
 
 type Headers = Record<string, unknown>;
 
+/** A request's headers as plugins see them, with a record of which they have written or deleted. */
+export class WatchedHeaders {
+  /** Writing a value that the client sent too still counts: the header is then the plugin's word. */
+  readonly written = new Set<string>();
+  readonly sent: Headers;
+
+  constructor(raw: IncomingMessage) {
+    this.sent = { ...raw.headers };
+    // Of some repeated fields, such as Authorization, Node shows only the first. No other may pass unseen.
+    const seen = new Set<string>();
+    for (const [name, value] of pairsOf(raw.rawHeaders)) {
+      const lowerCase = name.toLowerCase();
+      if (seen.has(lowerCase) && !String(this.sent[lowerCase]).includes(value)) this.written.add(lowerCase);
+      seen.add(lowerCase);
+    }
+    const note = (name: string | symbol): unknown => typeof name !== 'string' || this.written.add(name);
+    const value = new Proxy(raw.headers, {
+      set: (target, name, given) => Boolean(note(name)) && Reflect.set(target, name, given),
+      deleteProperty: (target, name) => Boolean(note(name)) && Reflect.deleteProperty(target, name),
+    });
+    Object.defineProperty(raw, 'headers', { value, writable: true, configurable: true });
+  }
+}
+
 /** What the hooks of the plugins have changed for one request. */
 export class PluginEdits {
   /** From `request.ringwayKey`, as a byte string. */
@@ -38,19 +62,28 @@ export class PluginEdits {
   readonly #request: Edit;
   readonly #response: Edit;
 
-  /** `sent` are the request's headers as they were before the hooks. Throws on what could not be sent. */
-  constructor(request: FastifyRequest & { ringwayKey?: unknown }, reply: FastifyReply, sent: object) {
+  /** Throws on what could not be sent. */
+  constructor(
+    request: FastifyRequest & { ringwayKey?: unknown },
+    reply: FastifyReply,
+    { written, sent }: WatchedHeaders,
+  ) {
     this.key = keyOf(request.ringwayKey);
-    const before = sent as Headers;
-    const after: Headers = request.headers;
-    const changed = Object.keys({ ...before, ...after }).filter((name) => before[name] !== after[name]);
-    this.#request = editOf(changed, after, new Set());
+    const now: Headers = request.headers;
+    // Assigning to `request.headers` as a whole goes past the record.
+    const changed = Object.keys({ ...sent, ...now }).filter((name) => sent[name] !== now[name]);
+    this.#request = editOf([...new Set([...written, ...changed])], now, new Set());
     const added = reply.getHeaders();
     this.#response = editOf(Object.keys(added), added, ADDITIVE);
   }
 
   onRequest(fields: string[]): string[] {
     return apply(this.#request, fields);
+  }
+
+  /** A trailer cannot say what a plugin has overruled in the head. */
+  onTrailers(trailers: [string, string][]): [string, string][] {
+    return trailers.filter(([name]) => !this.#request.remove.has(fold(name)));
   }
 
   onResponse(fields: string[]): string[] {
@@ -63,23 +96,31 @@ interface Edit {
   readonly add: readonly string[];
 }
 
+/** CGI and its heirs read an underscore as a hyphen, so a client's `X_User` would pass for a plugin's `X-User`. */
+const fold = (name: string): string => name.toLowerCase().replaceAll('_', '-');
+
 function editOf(names: readonly string[], headers: Headers, additive: ReadonlySet<string>): Edit {
-  const editable = names.filter((name) => name[0] !== ':' && !FIXED.has(name.toLowerCase()));
+  const editable = names.filter((name) => name[0] !== ':' && !FIXED.has(fold(name)));
   const add = editable.flatMap((name) =>
-    [headers[name] ?? []].flat().flatMap((value) => {
+    [headers[name] ?? []].flat().flatMap((given) => {
+      // What Node read is Latin-1 and goes back as it came. Text that cannot be that is sent as UTF-8.
+      const value = /[\u0100-\uffff]/.test(String(given)) ? toByteString(String(given)) : String(given);
       validateHeaderName(name);
-      validateHeaderValue(name, String(value));
-      return [name, String(value)];
+      validateHeaderValue(name, value);
+      return [name, value];
     }),
   );
-  return {
-    remove: new Set(editable.map((name) => name.toLowerCase()).filter((name) => !additive.has(name))),
-    add,
-  };
+  return { remove: new Set(editable.map(fold).filter((name) => !additive.has(name))), add };
 }
 
 function apply({ remove, add }: Edit, fields: string[]): string[] {
-  return remove.size === 0 && add.length === 0 ? fields : [...without(fields, remove), ...add];
+  if (remove.size === 0 && add.length === 0) return fields;
+  return [
+    ...pairsOf(fields)
+      .filter(([name]) => !remove.has(fold(name)))
+      .flat(),
+    ...add,
+  ];
 }
 
 /** A number is placed like the same number in a header. */

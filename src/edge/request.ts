@@ -10,8 +10,8 @@ import type { Reason } from '../balancer/select.js';
 import type { StatusCounts } from '../balancer/stats.js';
 import { countLatency, countStatus } from '../balancer/stats.js';
 import type { Config } from '../config/resolved.js';
-import { codeOf } from '../discovery/dns-client.js';
 import type { TrustedProxies } from '../http/addresses.js';
+import { codeOf } from '../http/system-errors.js';
 import { pathOf, stripPrefix } from '../http/target.js';
 import { Batch } from '../scheduling/batch.js';
 import { isCallersFault } from '../upstream/failures.js';
@@ -105,7 +105,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
   /** 2. Pass through Fastify, which calls `proceed` unless a plugin answers. */
   start(): void {
     if (this.head.refusal) this.proceed(undefined);
-    else this.#edge.app.handle(this);
+    else this.#edge.app.handle(this, this.#edge.limits);
   }
 
   /** 3. Wait for the end of this turn of the event loop. By then Node has parsed a body that came with the head. */
@@ -145,6 +145,10 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
     const { raw, connection, upgrade } = this.incoming;
     const { limits, proxies } = this.#edge;
     const edits = this.#edits;
+    const trailers = (): [string, string][] => {
+      const kept = requestRules.trailers(raw.rawTrailers);
+      return edits?.onTrailers(kept) ?? kept;
+    };
     const hasTrailers = head.announcesTrailers && head.bodyLength === UNKNOWN_LENGTH;
     return {
       method: head.method,
@@ -161,7 +165,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       bodyLimits: limits,
       privateConnections: connection.privateConnections,
       headFirst: true,
-      trailers: hasTrailers ? () => requestRules.trailers(raw.rawTrailers) : undefined,
+      trailers: hasTrailers ? trailers : undefined,
       upgrade,
       timeouts: config.timeouts,
     };

@@ -8,9 +8,8 @@ import {
 } from 'node:tls';
 import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
-import { codeOf } from '../discovery/dns-client.js';
 import { withoutBrackets } from '../http/addresses.js';
-import { isLocalShortage } from '../http/system-errors.js';
+import { codeOf, isLocalShortage } from '../http/system-errors.js';
 import { authorityOf } from '../upstream/connections.js';
 
 export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;

@@ -1,6 +1,6 @@
 // Reads the errors that sockets and files give.
 
-export function codeOf(error: Error): string {
+export function codeOf(error: unknown): string {
   return String((error as NodeJS.ErrnoException).code ?? '');
 }
 

@@ -1,8 +1,7 @@
 import type { Backend } from '../balancer/backend.js';
 import type { BackendStats, PoolStats, StatusCounts } from '../balancer/stats.js';
-import { codeOf } from '../discovery/dns-client.js';
 import type { EdgeStats } from '../edge/edge.js';
-import { isLocalShortage } from '../http/system-errors.js';
+import { codeOf, isLocalShortage } from '../http/system-errors.js';
 
 export interface Usage {
   readonly droppedLogLines: number;

@@ -1,8 +1,7 @@
 // Says whose fault a failed attempt is, from the error that its transport gave.
 
 import type { FailureCode } from '../balancer/errors.js';
-import { codeOf } from '../discovery/dns-client.js';
-import { isLocalShortage } from '../http/system-errors.js';
+import { codeOf, isLocalShortage } from '../http/system-errors.js';
 /** The request itself cannot be sent, so no backend is to blame and none would do better. */
 export function isCallersFault(error: Error): boolean {
   return /^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/.test(codeOf(error));

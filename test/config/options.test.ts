@@ -45,6 +45,7 @@ describe('a resolved config', () => {
             timeout: 1000,
             rise: 2,
             fall: 2,
+            drainStatuses: [],
           },
           passiveHealth: {
             failures: 5,
@@ -63,7 +64,7 @@ describe('a resolved config', () => {
           closeMoved: 0,
           headers: { request: edits, response: edits, host: 'client', requestId: 'x-request-id' },
           upstreamTls: {},
-          discovery: { minTtl: 1000, maxTtl: 30_000, servers: [] },
+          discovery: { drain: 0, minTtl: 1000, maxTtl: 30_000, servers: [] },
           upstreams: [
             { id: 'a:1', url: 'http://a:1', weight: 1, backup: false, drain: false, resolve: false },
           ],

@@ -5,8 +5,10 @@ import { request } from 'node:http';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { pairsOf } from '../../src/http/fields.js';
 import { startBackend, type TestBackend } from '../support/backend.js';
 import { send } from '../support/http.js';
+import { exchange, lastRequest, openWire, utf8 } from '../support/raw.js';
 import { configText, type Ringway, runCli, startRingway, tempDir } from '../support/ringway.js';
 import { ringOf, upstreamsOf } from '../support/traffic.js';
 import { ask, openSocket, startSocketBackend } from '../support/websocket.js';
@@ -78,6 +80,8 @@ describe('hooks and routes', () => {
         if (request.headers['x-do'] === 'throw') throw new Error('a private detail');
         if (request.headers['x-do'] === 'bad-header') request.headers['x-bad'] = 'a\\r\\nb';
         if (request.headers['x-do'] === 'bad-key') request.ringwayKey = {};
+        if (request.headers['x-do'] === 'bad-reply') reply.header('x-bad', 'a\\nb');
+        request.headers['x-user'] = request.headers['x-do'] === 'wide' ? '李' : 'ada';
         delete request.headers['x-secret'];
         reply.raw.setHeader('x-raw', '1');
         reply.header('set-cookie', 'plugin=1').header('x-both', 'plugin');
@@ -87,6 +91,7 @@ describe('hooks and routes', () => {
       });
       app.addHook('onResponse', async (request, reply) => request.log.info({ url: request.url, status: reply.statusCode }, 'responded'));
       app.post('/own/:name', async (request) => ({ ...request.params, ...request.body }));
+      app.get('/hosted', { constraints: { host: 'own.test' } }, async () => 'mine');
       done();
     }`;
   let ringway: Ringway;
@@ -101,6 +106,7 @@ describe('hooks and routes', () => {
     const config = {
       plugins: './plugin.js',
       trustedProxies: '127.0.0.1',
+      limits: { bodySize: 100, bodyTimeout: '2s' },
       routes,
       upstreams: [backend.upstream],
     };
@@ -121,6 +127,40 @@ describe('hooks and routes', () => {
     });
     expect(backend.requests.at(-1)?.headers).not.toHaveProperty('x-secret');
     expect(await responded('/a?q=1')).toMatchObject({ status: 200 });
+  });
+
+  test('a client cannot put its own word beside what a plugin has set, deleted or checked', async () => {
+    const forged = [
+      'X-User: ada',
+      'X_User: admin',
+      'X_Secret: 1',
+      'Connection: x-user',
+      'Authorization: seen',
+      'Authorization: unseen',
+    ];
+    await exchange(ringway.port, lastRequest('GET /', ...forged));
+    const seen = pairsOf(backend.requests.at(-1)?.rawHeaders ?? []).filter(([name]) =>
+      /^x.(user|secret)|^auth/i.test(name),
+    );
+    expect(seen.sort()).toEqual([
+      ['authorization', 'seen'],
+      ['x-user', 'ada'],
+    ]);
+    await send(ringway.url, { headers: { 'x-do': 'wide' } });
+    expect(backend.requests.at(-1)?.headers['x-user']).toBe(utf8('李'));
+  });
+
+  test("a plugin's route keeps to its host and to the limits on bodies", async () => {
+    const hosted = async (host: string) => (await send(`${ringway.url}/hosted`, { headers: { host } })).text;
+    expect([await hosted('own.test'), await hosted('other.test')]).toEqual(['mine', '']);
+    const headers = { 'content-type': 'text/plain' };
+    expect(
+      (await send(`${ringway.url}/own/a`, { method: 'POST', headers, body: 'x'.repeat(101) })).status,
+    ).toBe(413);
+    const stalled = openWire(ringway.port).write(
+      lastRequest('POST /own/a', 'Content-Type: text/plain', 'Content-Length: 9'),
+    );
+    expect(await stalled.waitFor('\r\n')).toMatch(/^HTTP\/1.1 408/);
   });
 
   test("Ringway's own errors carry the plugins' headers", async () => {
@@ -183,7 +223,7 @@ describe('hooks and routes', () => {
     });
   });
 
-  test.each(['throw', 'bad-header', 'bad-key'])('%s fails that request alone', async (what) => {
+  test.each(['throw', 'bad-header', 'bad-key', 'bad-reply'])('%s fails that request alone', async (what) => {
     const from = ringway.logs.length;
     const answer = await send(ringway.url, { headers: { 'x-do': what } });
     expect([answer.status, answer.text]).toEqual([500, 'Internal error: a plugin failed\n']);

@@ -77,11 +77,11 @@ describe('inside a cookie', () => {
     ]);
   });
 
-  test('a value without a token passes untouched, placed as any request is', async () => {
+  test('a value without a token passes untouched, and keeps to one backend', async () => {
     const { visit } = await app('cookie:sid');
     const answers = [await visit({ cookie: 'sid=old' }), await visit({ cookie: 'sid=old' })];
     expect(answers.map(({ seen }) => seen?.cookie)).toEqual(['sid=old', 'sid=old']);
-    expect(answers[0]?.text).not.toBe(answers[1]?.text);
+    expect(answers[0]?.text).toBe(answers[1]?.text);
   });
 
   test('a session whose backend is gone keeps to one stand-in, which sees no token', async () => {

@@ -4,7 +4,7 @@ import { startBackend, startBackends } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { startRingway } from '../support/ringway.js';
 import { sharedProxy, untilHealth } from '../support/shared-proxy.js';
-import { QUICK_PROBES, upstreamsOf } from '../support/traffic.js';
+import { keepAlive, makeKeys, QUICK_PROBES, upstreamsOf, whoServes } from '../support/traffic.js';
 import { Jar } from './jar.js';
 import { pinOf, SECRET } from './session.js';
 
@@ -35,6 +35,15 @@ describe('without a secret or a key', () => {
       expect([again.text, pinOf(again)]).toEqual([homes.at(-1), undefined]);
     }
     expect(new Set(homes).size).toBe(spread);
+  });
+
+  test.each([2, 3, 4, 8])('new sessions are even when only one request in %i starts one', async (period) => {
+    const { url } = await serve({ upstreams: upstreamsOf(await startBackends(4)) });
+    const counts: Record<string, number> = {};
+    for (const [index, id] of (await whoServes(url, makeKeys(100 * period), keepAlive(1))).entries()) {
+      if (index % period === 0) counts[id] = (counts[id] ?? 0) + 1;
+    }
+    expect(Math.max(...Object.values(counts))).toBeLessThanOrEqual(1.25 * 25);
   });
 
   test('a secret can be added without moving a session', async () => {

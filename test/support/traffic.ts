@@ -53,8 +53,7 @@ export function keepAlive(maxSockets = 8): Agent {
 }
 
 /** The body of the answer to each key, which from a default test backend is its id. */
-export async function whoServes(url: string, keys: string[]): Promise<string[]> {
-  const agent = keepAlive();
+export async function whoServes(url: string, keys: string[], agent = keepAlive()): Promise<string[]> {
   return Promise.all(keys.map(async (key) => (await sendKey(url, key, { agent })).text));
 }
 
