@@ -49,6 +49,8 @@ export class HeldKeys {
   /** By name: the keys being claimed or waited for. Requests that come meanwhile share the outcome. */
   readonly #waiting = new Map<string, Waiting>();
   #leases: KeyLeases | undefined;
+  /** Counts the changes to what this process serves. */
+  #changes = 0;
   #announcing = false;
   #full = false;
   #closed = false;
@@ -137,6 +139,7 @@ export class HeldKeys {
       if (this.table.get(name)?.open) continue;
       const leases = this.#leases;
       if (!leases?.reachable) return undefined;
+      const changes = this.#changes;
       const proposed = this.#propose(key);
       // Counted while it is on its way, so that the bound sees a burst of new keys.
       const keys = proposed && this.#keysOn(proposed);
@@ -145,7 +148,8 @@ export class HeldKeys {
       const id = proposed ? await leases.claim(name, proposed.id) : await this.#follow(leases, name);
       if (keys) keys.count--;
       const backend = this.#byId.get(id ?? '');
-      if (backend && this.#serves(backend) && leases === this.#leases) {
+      // The store's answer goes by what this process served when it asked.
+      if (backend && this.#serves(backend) && changes === this.#changes) {
         this.#add(name, backend);
         return undefined;
       }
@@ -238,6 +242,7 @@ export class HeldKeys {
   }
 
   #announceSoon(): void {
+    this.#changes++;
     if (this.#announcing || !this.#leases) return;
     this.#announcing = true;
     queueMicrotask(() => {
