@@ -1,4 +1,5 @@
 import { crash, hotKey, scaleOut } from './compare/behaviour.js';
+import { grpc } from './compare/grpc.js';
 import { large, latency, many, post, small } from './compare/speed.js';
 import { pinToLoadCore } from './lib/machine.js';
 import { programVersion } from './lib/server.js';
@@ -6,7 +7,17 @@ import { readFlags, runSuite } from './lib/suite.js';
 import { PEAK_FLAGS } from './lib/wrk.js';
 import { PEERS } from './peers/index.js';
 
-const SCENARIOS = { small, many, large, post, latency, 'hot-key': hotKey, crash, 'scale-out': scaleOut };
+const SCENARIOS = {
+  small,
+  many,
+  large,
+  post,
+  latency,
+  grpc,
+  'hot-key': hotKey,
+  crash,
+  'scale-out': scaleOut,
+};
 
 const options = readFlags({
   scenario: { choices: Object.keys(SCENARIOS), help: 'any of' },

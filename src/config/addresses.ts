@@ -42,11 +42,28 @@ export function parseListen(text: string): Address {
   return { host: isIP(host) ? host : parseHostName(host), port: parsePort(port, 0) };
 }
 
-/** The origin of an upstream. The scheme may be left out. */
+/** Linux keeps a socket's path in 108 bytes, the last of them a NUL. */
+const MAX_SOCKET_PATH = 107;
+
+function parseSocketUrl(text: string): string {
+  const path = text.replace(/^unix:(\/\/(?=\/))?/i, '');
+  if (!/^\/[^/]/.test(path) || /\p{Cc}|\/$/u.test(path)) {
+    throw new ConfigError('expected the absolute path of a socket, as in unix:/run/app.sock');
+  }
+  if (Buffer.byteLength(path) > MAX_SOCKET_PATH) {
+    throw new ConfigError(`the path of a socket can have at most ${MAX_SOCKET_PATH} bytes`);
+  }
+  return `unix:${path}`;
+}
+
+/** The origin of an upstream, or its Unix socket. The scheme may be left out. */
 export function parseOrigin(text: string): string {
+  // With a port after it, unix is a host name.
+  if (/^unix:(?!\d+(\.0)?\/*$)/i.test(text)) return parseSocketUrl(text);
   const [, scheme = 'http', authority = '', rest = ''] =
     /^(?:([a-z][a-z\d+.-]*):\/\/)?([^/?#]*)(.*)$/is.exec(text) ?? [];
-  if (!/^https?$/i.test(scheme)) throw new ConfigError('the URL must start with http:// or https://');
+  if (!/^https?$/i.test(scheme))
+    throw new ConfigError('the URL must start with http:// or https://, or be unix:/PATH');
   if (text.includes('@')) throw new ConfigError('the URL must not hold a user name or password');
   if (/^\d*$|:$/.test(authority)) throw new ConfigError('expected a URL such as http://10.0.0.1:3000');
   const { host, port } = splitHost(authority);

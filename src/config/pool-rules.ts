@@ -1,5 +1,6 @@
 // Rules that span several options of one pool.
 
+import { socketPathOf } from '../http/addresses.js';
 import type { PoolOptions } from './pool-schema.js';
 import { RING_DEFAULTS, SLOTS, stickyCookie } from './pool-schema.js';
 import type { ProblemList } from './problem.js';
@@ -33,7 +34,16 @@ export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
   }
   if (hash?.algorithm === 'slots' && hash.tags === false) refuse('hash', 'tags', 'slots always honours tags');
 
-  if (healthCheck && healthCheck.path === undefined && !found.isFaulty([...at, 'healthCheck', 'path'])) {
+  if (typeof healthCheck === 'object' && healthCheck.grpc) {
+    for (const name of ['path', 'statuses', 'drainStatuses'] as const) {
+      if (healthCheck[name])
+        refuse('healthCheck', name, 'has no effect with grpc, which calls the health service');
+    }
+  } else if (
+    healthCheck &&
+    healthCheck.path === undefined &&
+    !found.isFaulty([...at, 'healthCheck', 'path'])
+  ) {
     for (const name of ['host', 'headers', 'statuses', 'drainStatuses'] as const) {
       if (healthCheck[name])
         refuse('healthCheck', name, 'needs a path, without which a probe is a TCP connect');
@@ -105,7 +115,8 @@ export function checkUpstreams(pool: Pool, at: Path, found: ProblemList): number
     if (slots && algorithm && algorithm !== 'slots') refuse('slots', 'needs hash.algorithm: slots');
     else if (slots && backup) refuse('slots', 'a backup owns no slots');
     if (id !== undefined && resolve) refuse('id', 'with resolve, each backend is named by its address');
-    if (url && resolve) {
+    if (url && resolve && socketPathOf(url)) refuse('resolve', 'a Unix socket has no name to look up');
+    else if (url && resolve) {
       const { hostname, port } = new URL(url);
       if (/^[\d.]+$|^\[/.test(hostname)) refuse('resolve', 'needs a host name in the URL, not an address');
       else if (resolve === 'srv' && port) refuse('url', 'an SRV name takes no port, as its records give one');

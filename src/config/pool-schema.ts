@@ -76,6 +76,7 @@ const statusRange = is.numberOrText((text) =>
 
 const healthCheck = z.strictObject({
   path: optional(is.text(parseTarget), 'The path to GET. Without it a probe is a TCP connect.'),
+  grpc: optional(is.flag, "Call gRPC's standard health service, in place of a path."),
   host: optional(is.text(parseProbeHost), "The probe's Host header."),
   headers: optional(headerValues, 'Further headers of the probe.'),
   statuses: optional(
@@ -253,6 +254,7 @@ export const poolOptions = {
     'Close the streams of a key that has moved, spread over this time; 0 for never.',
   ),
   headers: option(headers, {}, 'Header rules.'),
+  protocol: option(is.choice('http1', 'h2'), 'http1', 'What the backends speak; gRPC needs h2.'),
   upstreamTls: option(upstreamTls, {}, 'TLS to https:// upstreams.'),
   discovery: option(discovery, {}, 'DNS look-ups for upstreams with resolve.'),
 };
@@ -267,7 +269,7 @@ const weight = is.scalar<number, number>({ type: 'number', minimum: 0.001, maxim
 const url = is.secret(parseOrigin);
 
 export const upstream = z.strictObject({
-  url: url.describe('Scheme, host and port of the backend.'),
+  url: url.describe('Scheme, host and port of the backend, or unix:/PATH.'),
   id: optional(is.label, 'The name from which its placement comes; host:port by default.'),
   weight: option(weight, 1, 'Its share of the keys, relative to the others.'),
   zone: optional(is.label, 'Its failure zone, for hash.spreadZones.'),

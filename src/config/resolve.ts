@@ -1,6 +1,7 @@
 // Turns checked options, with their shorthands and inheritance, into the plain form in resolved.ts.
 
 import type { z } from 'zod';
+import { socketPathOf } from '../http/addresses.js';
 import type { Address } from './addresses.js';
 import { type PoolOptions, poolOptions, RING_DEFAULTS, type upstream } from './pool-schema.js';
 import type { Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
@@ -18,6 +19,7 @@ export function listOf<T>(value: T | T[] | undefined): T[] {
 
 /** Part of the stored format: a backend's points come from its id. */
 export function defaultId(origin: string, resolve?: UpstreamOptions['resolve']): string {
+  if (socketPathOf(origin)) return origin;
   const { hostname, port, protocol } = new URL(origin);
   return resolve === 'srv' ? hostname : `${hostname}:${port || (protocol === 'https:' ? 443 : 80)}`;
 }
@@ -60,6 +62,7 @@ export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig
     hash: { ...RING_DEFAULTS, tags: false, ...hash, key: listOf(hash.key) },
     healthCheck: healthCheck && {
       ...healthCheck,
+      ...((plain.protocol === 'h2' || healthCheck.grpc) && { http2: true }),
       headers: healthCheck.headers ?? {},
       drainStatuses: listOf<[number, number]>(healthCheck.drainStatuses),
       statuses: listOf<[number, number]>(healthCheck.statuses ?? [200, 399]),

@@ -55,6 +55,9 @@ export interface PoolConfig extends PlainOptions {
     | false
     | {
         path?: string | undefined;
+        grpc?: boolean | undefined;
+        /** Probes speak HTTP/2. */
+        http2?: boolean | undefined;
         host?: string | undefined;
         headers: Record<string, string>;
         /** Inclusive ranges. */
@@ -100,7 +103,7 @@ export interface PoolConfig extends PlainOptions {
 
 export interface UpstreamConfig {
   id: string;
-  /** An origin, without a trailing slash. */
+  /** An origin without a trailing slash, or `unix:` and a path. */
   url: string;
   weight: number;
   zone?: string | undefined;

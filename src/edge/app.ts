@@ -19,6 +19,7 @@ import type { BodyLimits } from '../upstream/request-body.js';
 import { RequestBody } from '../upstream/request-body.js';
 import { PluginEdits, registerPlugin, WatchedHeaders } from './plugins.js';
 import type { RequestHead } from './request-head.js';
+import { KNOWN_METHODS, STAND_IN_METHOD } from './request-line.js';
 import type { ResponseWriter } from './response.js';
 
 /** What the app needs of a request. It calls exactly one of the three methods. */
@@ -60,10 +61,12 @@ type Raw = IncomingMessage & {
 const PROXIED = '/(proxied)';
 
 export class App {
+  readonly log: Logger;
   readonly #fastify: FastifyInstance;
   readonly #hasPlugins: boolean;
 
   private constructor({ plugins, log, trusts }: AppOptions) {
+    this.log = log;
     this.#hasPlugins = plugins.length > 0;
     this.#fastify = Fastify({
       rewriteUrl: (raw) => (this.#hasPlugins ? this.#pathToRoute(raw as Raw) : PROXIED),
@@ -113,6 +116,8 @@ export class App {
         request.finish(response.statusCode, raw[FAILED] ? 'RINGWAY_PLUGIN' : ''),
       );
     }
+    // Fastify routes only the methods that Node knows. The first hook puts the real one back.
+    if (!KNOWN_METHODS.has(request.head.method)) raw.method = STAND_IN_METHOD;
     this.#fastify.routing(raw, response);
   }
 
@@ -121,10 +126,13 @@ export class App {
     return this.#fastify.close();
   }
 
-  #pathToRoute({ method, url = '', headers }: Raw): string {
+  #pathToRoute(raw: Raw): string {
+    const { method, target: url } = raw[REQUEST].head;
+    const { headers } = raw;
     const version = headers['accept-version'];
     const constraints = { host: headers.host ?? '', ...(typeof version === 'string' && { version }) };
     const found =
+      KNOWN_METHODS.has(method) &&
       url.startsWith('/') &&
       isDecodable(pathOf(url)) &&
       this.#fastify.findRoute({ method: method as HTTPMethods, url, constraints });
@@ -154,7 +162,8 @@ async function addPlugins(root: FastifyInstance, plugins: readonly PluginConfig[
   root.setErrorHandler(onPluginError);
   root.addHook('onRequest', (request, _reply, done) => {
     if (isProxied(request)) {
-      const { target } = original(request).head;
+      const { method, target } = original(request).head;
+      request.raw.method = method;
       request.raw.url = target;
       request.query = parseQuery(target.slice(pathOf(target).length + 1));
     }

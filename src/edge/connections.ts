@@ -4,6 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { plainAddress, type TrustedProxies } from '../http/addresses.js';
 import { PrivateConnections } from '../upstream/connections.js';
 import type { LocalReply } from './local-reply.js';
+import type { RequestLines } from './request-line.js';
 
 /** At shutdown, a connection counts as idle once it has been silent for this long. */
 const SWEEP_MS = 50;
@@ -19,6 +20,8 @@ const GOODBYE_MS = 1000;
 /** A request being served, which must hear what happens to its connection. */
 export interface OpenRequest {
   onClientGone(): void;
+  /** The client has shut its sending side of an HTTP/1 connection. */
+  onHalfClose(): void;
   /** The client sent something that is not HTTP. */
   onClientError(refusal: LocalReply): void;
   /** Called now and then while its HTTP/2 stream is open, to time a client that does not read the last bytes. */
@@ -31,6 +34,8 @@ export class ClientConnection {
   readonly address: string;
   readonly secure: boolean;
   readonly privateConnections: PrivateConnections = new PrivateConnections();
+  /** Set on an HTTP/1 connection. */
+  lines: RequestLines | undefined;
   /** The HTTP/1 request being served. Pipelined ones take turns. */
   serving: OpenRequest | undefined;
   /** Pipelined requests that wait for their turn. */
@@ -71,7 +76,7 @@ export class Http2Connection extends ClientConnection {
   spentAt: number | undefined;
 
   constructor(socket: Socket, session: ServerHttp2Session) {
-    super(socket, true);
+    super(socket, 'encrypted' in socket);
     this.session = session;
   }
 }
@@ -112,11 +117,14 @@ export class ClientConnections {
       client.serving?.onClientGone();
       client.privateConnections.close();
     });
+    socket.on('end', () => client.serving?.onHalfClose());
     return client;
   }
 
   addHttp2(socket: Socket, session: ServerHttp2Session): void {
     const client = new Http2Connection(socket, session);
+    // Without TLS, it began as an HTTP/1 connection.
+    this.#http1.delete(socket);
     this.#http2.set(session, client);
     socket.on('close', () => {
       this.#http2.delete(session);

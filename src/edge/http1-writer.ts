@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { pairsOf, serializeHead } from '../http/fields.js';
 import { Batch } from '../scheduling/batch.js';
+import { closeIfClientLeft } from './half-close.js';
 import { LINGER_MS, PLAIN_TEXT } from './local-reply.js';
 import type { ResponseWriter } from './response.js';
 import type { ResponseHead } from './response-headers.js';
@@ -33,11 +34,19 @@ export class Http1Writer implements ResponseWriter {
     else socket.write(serializeHead(status, reason, fields), 'latin1');
   }
 
-  head(status: number, reason: string, { fields, length, trailer }: ResponseHead, last: boolean): void {
+  head(
+    status: number,
+    reason: string,
+    { fields, length, trailer, upgrade }: ResponseHead,
+    last: boolean,
+  ): void {
     const response = this.#response;
     if (last) response.shouldKeepAlive = false;
-    if (response.shouldKeepAlive && (!this.#legacy || length !== undefined))
-      fields.push('Keep-Alive', this.#keepAliveHint);
+    const kept = response.shouldKeepAlive && (!this.#legacy || length !== undefined);
+    if (kept) fields.push('Keep-Alive', this.#keepAliveHint);
+    // A 426 must say what to upgrade to (RFC 9110, 15.5.22).
+    if (status === 426 && upgrade)
+      fields.push('Upgrade', upgrade, 'Connection', `Upgrade, ${kept ? 'keep-alive' : 'close'}`);
     // The length goes last: Node re-encodes a Content-Disposition that follows it.
     if (length !== undefined) fields.push('Content-Length', length);
     else if (trailer && !this.#legacy && status !== 204 && status !== 304 && response.req.method !== 'HEAD') {
@@ -129,6 +138,10 @@ export class Http1Writer implements ResponseWriter {
     };
     const timer = setTimeout(end, LINGER_MS).unref();
     request.once('end', end).resume();
+  }
+
+  onHalfClose(): void {
+    closeIfClientLeft(this.#response);
   }
 
   switchProtocols(fields: readonly string[]): Duplex {

@@ -1,26 +1,22 @@
 import { constants, type Http2ServerResponse, type OutgoingHttpHeaders } from 'node:http2';
-import { PLAIN_TEXT } from './local-reply.js';
+import { GRPC_STATUS, grpcEnding, isGrpc, toHttp2Headers } from '../http/http2.js';
+import { type LocalReply, PLAIN_TEXT } from './local-reply.js';
 import type { ResponseWriter } from './response.js';
 import type { ResponseHead } from './response-headers.js';
 
-/** Node throws on a second line of many standard fields, where a list in one line means the same. */
-const REPEATABLE =
-  /^(set-cookie|www-authenticate|link|vary|via|warning|cache-control|x-(?!content-type-options$).*)$/;
+/** For Ringway's own answers, by their HTTP status. Any other is `internal`. */
+const GRPC_STATUS_OF: Readonly<Record<number, number>> = {
+  404: GRPC_STATUS.unimplemented,
+  408: GRPC_STATUS.deadlineExceeded,
+  413: GRPC_STATUS.resourceExhausted,
+  431: GRPC_STATUS.resourceExhausted,
+  502: GRPC_STATUS.unavailable,
+  503: GRPC_STATUS.unavailable,
+  504: GRPC_STATUS.deadlineExceeded,
+};
 
-function toObject(fields: readonly string[]): OutgoingHttpHeaders {
-  const headers: Record<string, string | string[]> = Object.create(null);
-  for (let i = 0; i < fields.length; i += 2) {
-    const name = (fields[i] as string).toLowerCase();
-    // HTTP/2 clients refuse a value with blanks at its end.
-    const value = (fields[i + 1] as string).replace(/(?<![ \t])[ \t]+$/, '');
-    const earlier = headers[name];
-    if (name === 'http2-settings') continue;
-    if (earlier === undefined) headers[name] = value;
-    else if (REPEATABLE.test(name)) headers[name] = [earlier, value].flat();
-    else if (earlier !== value) headers[name] = `${earlier}, ${value}`;
-  }
-  return headers;
-}
+const grpcError = (status: number, message: string): string[] =>
+  grpcEnding(GRPC_STATUS_OF[status] ?? GRPC_STATUS.internal, message);
 
 export class Http2Writer implements ResponseWriter {
   readonly #response: Http2ServerResponse;
@@ -33,7 +29,7 @@ export class Http2Writer implements ResponseWriter {
   interim(status: number, _reason: string, fields: readonly string[]): void {
     const { stream } = this.#response;
     if (!stream.destroyed && !stream.closed)
-      stream.additionalHeaders({ ...toObject(fields), ':status': status });
+      stream.additionalHeaders({ ...toHttp2Headers(fields), ':status': status });
   }
 
   head(status: number, _reason: string, { fields, length, trailer }: ResponseHead): void {
@@ -47,7 +43,14 @@ export class Http2Writer implements ResponseWriter {
   #writeHead(status: number, fields: readonly string[]): void {
     const response = this.#response;
     for (const name of response.getHeaderNames()) response.removeHeader(name);
-    response.writeHead(status, toObject(fields));
+    const headers: OutgoingHttpHeaders = toHttp2Headers(fields);
+    if (headers['grpc-status'] === undefined) {
+      response.writeHead(status, headers);
+      return;
+    }
+    // A gRPC status in the head counts only if that frame also ends the stream, so the head waits for `end`.
+    response.statusCode = status;
+    for (const [name, value] of Object.entries(headers)) response.setHeader(name, value as string | string[]);
   }
 
   /** HTTP/2 sends a head as soon as it has one. */
@@ -70,7 +73,7 @@ export class Http2Writer implements ResponseWriter {
 
   end(chunk: Buffer | undefined, trailers: readonly string[] | undefined): void {
     try {
-      if (trailers) this.#response.addTrailers(toObject(trailers));
+      if (trailers) this.#response.addTrailers(toHttp2Headers(trailers));
     } catch {
       this.cut();
       return;
@@ -79,20 +82,51 @@ export class Http2Writer implements ResponseWriter {
     else this.#response.end();
   }
 
-  // Not close(code), which ends the body in good order before it resets the stream.
-  cut(): void {
-    this.#response.stream.destroy(new Error('the response broke off'));
+  cut(why?: LocalReply): void {
+    const response = this.#response;
+    const { stream } = response;
+    if (
+      why &&
+      !stream.destroyed &&
+      !stream.closed &&
+      stream.headersSent &&
+      isGrpc(stream.sentHeaders['content-type'])
+    ) {
+      this.#stopUpload();
+      this.end(undefined, grpcError(why.statusCode, why.message));
+      return;
+    }
+    // Not close(code), which ends the body in good order before it resets the stream.
+    stream.destroy(new Error('the response broke off'));
   }
 
   refuse(status: number, fields: string[], text: string): void {
     const response = this.#response;
     const { stream } = response;
     if (stream.destroyed || stream.closed) return;
+    if (isGrpc(response.req.headers['content-type'])) {
+      this.#writeHead(200, [
+        'content-type',
+        'application/grpc',
+        ...fields,
+        ...grpcError(status, text.trim()),
+      ]);
+      response.end();
+      this.#resetSoon();
+      return;
+    }
     this.#writeHead(status, [...PLAIN_TEXT, ...fields, 'content-length', `${text.length}`]);
-    // Asks a client that is still uploading to stop (RFC 9113, 8.1). The answer goes out first.
-    stream.once('wantTrailers', () =>
-      setImmediate(() => setImmediate(() => stream.close(constants.NGHTTP2_NO_ERROR))),
-    );
+    this.#stopUpload();
     response.end(text);
+  }
+
+  /** Asks a client that is still uploading to stop (RFC 9113, 8.1). The answer goes out first. */
+  #stopUpload(): void {
+    this.#response.stream.once('wantTrailers', () => this.#resetSoon());
+  }
+
+  #resetSoon(): void {
+    const { stream } = this.#response;
+    setImmediate(() => setImmediate(() => stream.close(constants.NGHTTP2_NO_ERROR)));
   }
 }

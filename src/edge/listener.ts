@@ -1,13 +1,23 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
-import { createSecureServer, type Http2SecureServer } from 'node:http2';
+import {
+  createServer as createHttp2Server,
+  createSecureServer,
+  type Http2SecureServer,
+  type ServerHttp2Session,
+  type ServerOptions,
+} from 'node:http2';
 import { type AddressInfo, Server as NetServer, type Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import type { Config } from '../config/schema.js';
+import { checkHttp2 } from '../internals/http2.js';
 import { withUpgradeFilter } from '../internals/node.js';
-import { ClientConnections } from './connections.js';
+import { checkRequestParser, HALF_OPEN } from '../internals/request-parser.js';
+import { type ClientConnection, ClientConnections } from './connections.js';
+import { isPreface, switchToHttp2 } from './first-bytes.js';
 import { TOO_MANY_CONNECTIONS } from './local-reply.js';
 import { tunnelProtocol } from './request-head.js';
+import { RequestLines } from './request-line.js';
 import type { RequestEvents } from './request-source.js';
 import { RequestSource } from './request-source.js';
 
@@ -31,11 +41,11 @@ export class Listener {
   #config: Config;
 
   constructor(config: Config, events: ListenerEvents) {
+    checkRequestParser();
     this.#config = config;
     this.#events = events;
     this.#requests = new RequestSource(this.connections, events);
-    this.#server = config.tls ? this.#secureServer(config) : this.#plainServer();
-    this.#requests.attach(this.#server as Server);
+    this.#server = config.tls ? this.#secureServer(config) : this.#plainServer(config);
     this.#applyLimits();
   }
 
@@ -53,6 +63,7 @@ export class Listener {
   }
 
   async listen(): Promise<AddressInfo> {
+    await checkHttp2();
     const server = this.#server as Server;
     server.listen({ ...this.#config.listen, backlog: BACKLOG });
     await once(server, 'listening');
@@ -66,22 +77,31 @@ export class Listener {
     return this.connections.drain(timeoutMs);
   }
 
-  #plainServer(): Server {
+  #plainServer(config: Config): Server {
     const server = createServer({
       IncomingMessage: EdgeRequest,
       keepAlive: true,
       keepAliveInitialDelay: 60_000,
     });
+    const http2 = createHttp2Server(http2Options(config));
+    this.#requests.attach(http2);
+    this.#requests.attach(server, (error, socket) => {
+      if (!isPreface(error)) return false;
+      http2.once('session', (session) => this.#addHttp2(socket, session));
+      switchToHttp2(socket, error, http2);
+      return true;
+    });
     return server.on('connection', (socket) => {
       const admitted = this.#admit(socket);
-      const client = this.connections.addHttp1(socket, false);
+      const client = this.#addHttp1(socket, false);
       if (!admitted) this.#requests.refuse(client, TOO_MANY_CONNECTIONS);
     });
   }
 
-  #secureServer({ tls, limits }: Config): Http2SecureServer {
+  #secureServer(config: Config): Http2SecureServer {
     const options = {
-      ...tls,
+      ...config.tls,
+      ...http2Options(config),
       allowHTTP1: true,
       Http1IncomingMessage: EdgeRequest,
       noDelay: true,
@@ -89,13 +109,9 @@ export class Listener {
       keepAliveInitialDelay: 60_000,
       // Node fixes this when the server is made, so `#limitHandshakes` does the work.
       handshakeTimeout: 2 ** 31 - 1,
-      maxHeaderListPairs: 2000,
-      maxSessionMemory: 64,
-      // Twice the limit, so that a head just over it gets a 431 and not a bare reset.
-      settings: { maxConcurrentStreams: MAX_STREAMS, maxHeaderListSize: 2 * limits.headerSize },
-      maxSendHeaderBlockLength: 1024 * 1024,
     };
     const server = createSecureServer(options);
+    this.#requests.attach(server);
     server.on('connection', (socket: Socket) => {
       if (this.#admit(socket)) return;
       this.#events.onRefused(TOO_MANY_CONNECTIONS);
@@ -106,15 +122,27 @@ export class Listener {
     let newest: TLSSocket;
     server.prependListener('secureConnection', (socket: TLSSocket) => {
       if (socket.alpnProtocol === 'h2') newest = socket;
-      else this.connections.addHttp1(socket, true);
+    });
+    server.on('secureConnection', (socket: TLSSocket) => {
+      if (socket.alpnProtocol === 'h2') return;
+      socket.allowHalfOpen = true;
+      this.#addHttp1(socket, true);
     });
     server.on('tlsClientError', (_error, socket: TLSSocket) => socket.destroy());
-    server.on('session', (session) => {
-      this.connections.addHttp2(newest, session);
-      // Quiet streams go on to their end; the client opens a new connection for new ones.
-      session.setTimeout(this.#config.limits.keepAlive, () => session.close());
-    });
+    server.on('session', (session) => this.#addHttp2(newest, session));
     return server;
+  }
+
+  #addHttp1(socket: Socket, secure: boolean): ClientConnection {
+    const client = this.connections.addHttp1(socket, secure);
+    client.lines = new RequestLines(socket, this.#config.limits.headerSize);
+    return client;
+  }
+
+  #addHttp2(socket: Socket, session: ServerHttp2Session): void {
+    this.connections.addHttp2(socket, session);
+    // Quiet streams go on to their end; the client opens a new connection for new ones.
+    session.setTimeout(this.#config.limits.keepAlive, () => session.close());
   }
 
   #limitHandshakes(server: Http2SecureServer): void {
@@ -139,7 +167,9 @@ export class Listener {
   #applyLimits(): void {
     const { limits } = this.#config;
     this.connections.setKeepAlive(limits.keepAlive);
+    this.#requests.headerTimeout = limits.headerTimeout;
     Object.assign(this.#server, {
+      ...HALF_OPEN,
       maxHeaderSize: limits.headerSize,
       // Node would silently drop the fields past a count.
       maxHeadersCount: 0,
@@ -159,4 +189,14 @@ export class Listener {
     if (admitted) this.connections.addSocket(socket);
     return admitted;
   }
+}
+
+function http2Options({ limits }: Config): ServerOptions {
+  return {
+    maxHeaderListPairs: 2000,
+    maxSessionMemory: 64,
+    // Twice the limit, so that a head just over it gets a 431 and not a bare reset.
+    settings: { maxConcurrentStreams: MAX_STREAMS, maxHeaderListSize: 2 * limits.headerSize },
+    maxSendHeaderBlockLength: 1024 * 1024,
+  };
 }

@@ -23,6 +23,8 @@ export const badRequest = (why: string): LocalReply =>
 
 export const NO_ROUTE = localReply(404, 'RINGWAY_NO_ROUTE', 'Not found: no route matches this request');
 export const NO_CONNECT = localReply(405, 'RINGWAY_CONNECT', 'Method not allowed: this is no forward proxy');
+/** A 405 must say what is allowed (RFC 9110, 15.5.6). Other methods are forwarded too. */
+export const ALLOW: readonly string[] = ['Allow', 'GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS, TRACE'];
 export const HEADERS_TOO_LARGE = localReply(
   431,
   'RINGWAY_HEADERS_TOO_LARGE',
@@ -66,6 +68,7 @@ export function answerAndClose(socket: Socket, { statusCode, message }: LocalRep
   const text = `${message}\n`;
   const fields = [...PLAIN_TEXT, 'Connection', 'close', 'Content-Length', `${text.length}`];
   if (statusCode === 503) fields.push('Retry-After', '1');
+  if (statusCode === 405) fields.push(...ALLOW);
   socket.on('error', () => socket.destroy());
   socket.end(serializeHead(statusCode, STATUS_CODES[statusCode] ?? '', fields) + text);
   socket.resume();

@@ -7,6 +7,9 @@ import { badRequest, HEADERS_TOO_LARGE, localReply } from './local-reply.js';
 /** A body whose length is not known in advance. */
 export const UNKNOWN_LENGTH = -1;
 
+/** The body of a request to upgrade is read whole before it is sent on. */
+const MAX_UPGRADE_BODY = 1024 * 1024;
+
 const HOST = /^[\w.~%!$&'()*+,;=:[\]-]*$/;
 const ABSOLUTE = /^https?:\/\/([^/?#]+)(.*)$/is;
 
@@ -77,7 +80,9 @@ export class RequestHead {
     if (this.target === '*' && this.method === 'OPTIONS') return undefined;
     const [, authority, rest = ''] = ABSOLUTE.exec(this.target) ?? [];
     if (authority === undefined) return badRequest('the request target is invalid');
-    this.target = rest.startsWith('/') ? rest : `/${rest}`;
+    // With no path, OPTIONS asks about the server as a whole (RFC 9112, 3.2.4).
+    if (rest === '' && this.method === 'OPTIONS') this.target = '*';
+    else this.target = rest.startsWith('/') ? rest : `/${rest}`;
     this.host = authority;
     this.headers = ['Host', authority, ...without(this.headers, new Set(['host']))];
     return undefined;
@@ -96,7 +101,8 @@ export class RequestHead {
       if (name === ':authority') authority = value;
       else if (name === 'cookie') cookies.push(value);
       // A host that differs from the authority stays, and is refused as a second one.
-      else if (name[0] !== ':' && !(name === 'host' && value === authority)) headers.push(name, value);
+      else if (name[0] !== ':' && !(name === 'host' && value.toLowerCase() === authority?.toLowerCase()))
+        headers.push(name, value);
     }
     if (authority !== undefined) headers.unshift('host', authority);
     // HTTP/2 may split cookies; HTTP/1.1 must get them as one line (RFC 9113, 8.2.3).
@@ -114,8 +120,10 @@ export class RequestHead {
 export function tunnelProtocol(request: IncomingMessage): string | undefined {
   const { rawHeaders } = request;
   const protocol = fieldValue(rawHeaders, 'upgrade');
-  const hasBody =
-    fieldValue(rawHeaders, 'transfer-encoding') || Number(fieldValue(rawHeaders, 'content-length')) > 0;
-  if (!protocol || hasBody || request.httpVersion !== '1.1') return undefined;
+  const streamsBody =
+    fieldValue(rawHeaders, 'transfer-encoding') ||
+    Number(fieldValue(rawHeaders, 'content-length')) >
+      (fieldValue(rawHeaders, 'expect') ? 0 : MAX_UPGRADE_BODY);
+  if (!protocol || streamsBody || request.httpVersion !== '1.1') return undefined;
   return /(^|,)\s*(h2c?|http|tls)\s*($|[,/])/i.test(protocol) ? undefined : protocol;
 }

@@ -1,11 +1,13 @@
-import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
-import type { Socket } from 'node:net';
+import type { Server, Socket } from 'node:net';
+import { BalancerError } from '../balancer/errors.js';
+import { fieldValue } from '../http/fields.js';
 import type { ClientConnection, ClientConnections } from './connections.js';
 import { Http1Writer, responseOn } from './http1-writer.js';
 import { Http2Writer } from './http2-writer.js';
 import type { LocalReply } from './local-reply.js';
-import { answerAndClose, NO_CONNECT, replyToClientError } from './local-reply.js';
+import { ALLOW, answerAndClose, NO_CONNECT, replyToClientError } from './local-reply.js';
 import type { Incoming, ProxiedRequest } from './request.js';
 import { tunnelProtocol } from './request-head.js';
 
@@ -20,6 +22,8 @@ export interface RequestEvents {
 
 /** Turns what Node's servers have parsed, or failed to parse, into requests, and ties each to its connection. */
 export class RequestSource {
+  /** Also limits the wait for the body of a request to upgrade. */
+  headerTimeout = 0;
   readonly #connections: ClientConnections;
   readonly #events: RequestEvents;
 
@@ -28,14 +32,19 @@ export class RequestSource {
     this.#events = events;
   }
 
-  attach(server: Server): void {
+  /** `claims` may take a connection whose first bytes are not HTTP/1. */
+  attach(server: Server, claims?: (error: Error, socket: Socket) => boolean): void {
     server.on('request', (raw, response) => this.#onRequest(raw, response, false));
     server.on('checkContinue', (raw, response) => this.#onRequest(raw, response, true));
     // Node would answer 417 itself, and nothing would count or log it.
     server.on('checkExpectation', (raw, response) => this.#onRequest(raw, response, false));
     server.on('upgrade', (raw, socket, head) => this.#onUpgrade(raw, socket as Socket, head));
     server.on('connect', (_raw, way) => this.#onConnect(way as Socket));
-    server.on('clientError', (error, socket) => this.#onClientError(error, socket as Socket));
+    server.on('clientError', (error, socket) => {
+      const connection = this.#connections.ofSocket(socket);
+      const isNew = connection && !connection.refused && connection.quietSince === undefined;
+      if (!(isNew && claims?.(error, socket))) this.#onClientError(error, socket);
+    });
   }
 
   refuse(connection: ClientConnection, reply: LocalReply): void {
@@ -52,6 +61,7 @@ export class RequestSource {
 
   #onHttp1(raw: IncomingMessage, rawResponse: ServerResponse, expectsContinue: boolean): void {
     const connection = this.#connections.ofSocket(raw.socket);
+    connection?.lines?.onHead(raw);
     if (!connection || connection.refused) return;
     const writer = new Http1Writer(rawResponse, this.#connections.keepAliveHint);
     const incoming = { raw, rawResponse, writer, connection, expectsContinue, upgrade: undefined };
@@ -99,6 +109,7 @@ export class RequestSource {
     socket.on('error', () => socket.destroy());
     const connection = this.#connections.ofSocket(socket);
     if (!connection || connection.refused) return;
+    connection.lines?.onHead(raw);
     let rawResponse: ServerResponse;
     try {
       rawResponse = responseOn(raw, socket);
@@ -109,19 +120,46 @@ export class RequestSource {
     }
     if (head.length > 0) socket.unshift(head);
     const writer = new Http1Writer(rawResponse, '');
-    this.#serve({
+    const incoming = {
       raw,
       rawResponse,
       writer,
       connection,
       expectsContinue: false,
       upgrade: tunnelProtocol(raw),
-    });
+    };
+    const length = Number(fieldValue(raw.rawHeaders, 'content-length'));
+    if (length > 0) this.#readBody(connection, length, (body) => this.#serve({ ...incoming, body }));
+    else this.#serve(incoming);
+  }
+
+  /** Node leaves the body of a request to upgrade on the socket, ahead of the tunnel's first bytes. */
+  #readBody(connection: ClientConnection, length: number, then: (body: Buffer) => void): void {
+    const { socket } = connection;
+    const stop = (): void => {
+      clearTimeout(timer);
+      socket.off('readable', read).off('close', stop);
+    };
+    const read = (): void => {
+      const body: Buffer | null = socket.read(length);
+      // Less than that comes only at the connection's end.
+      if (body?.length !== length) return;
+      stop();
+      then(body);
+    };
+    const timer = setTimeout(
+      () => {
+        stop();
+        this.refuse(connection, new BalancerError('RINGWAY_BODY_TIMEOUT'));
+      },
+      this.headerTimeout || 2 ** 31 - 1,
+    );
+    socket.on('readable', read).on('close', stop);
   }
 
   /** The HTTP/1 server gives the socket, and the HTTP/2 server a response. */
   #onConnect(way: Socket | Http2ServerResponse): void {
-    if ('stream' in way) new Http2Writer(way).refuse(405, [], `${NO_CONNECT.message}\n`);
+    if ('stream' in way) new Http2Writer(way).refuse(405, [...ALLOW], `${NO_CONNECT.message}\n`);
     else answerAndClose(way, NO_CONNECT);
     this.#events.onRefused(NO_CONNECT);
   }
@@ -142,6 +180,7 @@ export class RequestSource {
     connection.quietSince ??= 0;
     // A timeout may be left over from a response that was read slowly.
     if (connection.socket.timeout) connection.socket.setTimeout(0);
+    if (connection.socket.readableEnded) request.onHalfClose();
     request.start();
   }
 }

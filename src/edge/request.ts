@@ -11,12 +11,15 @@ import type { StatusCounts } from '../balancer/stats.js';
 import { countLatency, countStatus } from '../balancer/stats.js';
 import type { Config } from '../config/resolved.js';
 import type { TrustedProxies } from '../http/addresses.js';
+import { fieldValue } from '../http/fields.js';
+import { isGrpc } from '../http/http2.js';
 import { codeOf } from '../http/system-errors.js';
 import { pathOf, stripPrefix } from '../http/target.js';
 import { Batch } from '../scheduling/batch.js';
 import { isCallersFault } from '../upstream/failures.js';
 import type { RequestOptions, UpstreamHandler, UpstreamRequest } from '../upstream/upstream-request.js';
 import type { App, AppRequest } from './app.js';
+import { logBadResponse } from './bad-response.js';
 import type { ClientConnection, ClientConnections, OpenRequest } from './connections.js';
 import type { LocalReply } from './local-reply.js';
 import { LAST_HOP, NO_ROUTE, UNSENDABLE } from './local-reply.js';
@@ -70,11 +73,16 @@ export interface Incoming {
   readonly expectsContinue: boolean;
   /** The protocol to tunnel, if the backend agrees. */
   readonly upgrade: string | undefined;
+  /** The body of a request to upgrade, which `raw` does not carry. */
+  readonly body?: Buffer;
 }
 
 const CLIENT_LEFT = Object.assign(new Error('the client left'), { code: 'RINGWAY_CLIENT_LEFT' });
 /** nginx's status for a client that left before the response. It is counted, never sent. */
 const CLIENT_LEFT_STATUS = 499;
+
+/** A backend may not know `Expect`, so the client is told to go on after this long at the latest. */
+const CONTINUE_MS = 500;
 
 const ready = new Batch<ProxiedRequest>((request) => request.forward());
 
@@ -91,6 +99,8 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
   /** Both are set once the response's head has gone to the client. */
   #status = 0;
   #body: ResponseBody | undefined;
+  /** Set while the client waits for a 100. */
+  #continueTimer: NodeJS.Timeout | undefined;
   #finished = false;
 
   /** 1. Check the head, and find the route. */
@@ -124,17 +134,30 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       return;
     }
     const { limits, proxies } = this.#edge;
-    const { connection, writer, expectsContinue } = this.incoming;
+    const { connection, expectsContinue } = this.incoming;
     const forwarded = route.requestRules.apply(head, connection, connection.isTrusted(proxies));
     this.#requestId = forwarded.requestId;
     if (forwarded.lastHop) this.#fail(LAST_HOP);
     else if (limits.bodySize > 0 && head.bodyLength > limits.bodySize) {
       this.#fail(new BalancerError('RINGWAY_BODY_TOO_LARGE'));
     } else {
-      if (expectsContinue) writer.interim(100, 'Continue', []);
+      if (expectsContinue) this.#awaitContinue();
       this.#upstream = route.pool.request(this.#toUpstream(route, forwarded), this);
       this.#upstream.start();
     }
+  }
+
+  /** The backend gets to refuse the body, unless that is on its way already. */
+  #awaitContinue(): void {
+    this.#continueTimer = setTimeout(() => this.#continue(), CONTINUE_MS);
+    if (this.head.bodyLength === 0 || this.incoming.raw.readableLength > 0) this.#continue();
+  }
+
+  #continue(agreed = true): void {
+    if (!this.#continueTimer) return;
+    clearTimeout(this.#continueTimer);
+    this.#continueTimer = undefined;
+    if (agreed) this.incoming.writer.interim(100, 'Continue', []);
   }
 
   #toUpstream(
@@ -142,7 +165,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
     { fields, forwardedFor, https }: ForwardedHeaders,
   ): RequestOptions {
     const { head } = this;
-    const { raw, connection, upgrade } = this.incoming;
+    const { raw, connection, upgrade, body } = this.incoming;
     const { limits, proxies } = this.#edge;
     const edits = this.#edits;
     const trailers = (): [string, string][] => {
@@ -150,6 +173,8 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       return edits?.onTrailers(kept) ?? kept;
     };
     const hasTrailers = head.announcesTrailers && head.bodyLength === UNKNOWN_LENGTH;
+    // A gRPC client may rightly send nothing for hours while its call is open.
+    const isCall = config.protocol === 'h2' && isGrpc(fieldValue(fields, 'content-type'));
     return {
       method: head.method,
       target: head.target,
@@ -161,11 +186,12 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       path: config.stripPrefix ? stripPrefix(head.target, config.path) : head.target,
       fields: edits ? edits.onRequest(fields) : fields,
       host: requestRules.fixedHost ?? (config.headers.host === 'client' ? head.host : undefined),
-      body: head.bodyLength === 0 ? null : bodyOf(raw, head.bodyLength),
-      bodyLimits: limits,
+      body: head.bodyLength === 0 ? null : (body ?? bodyOf(raw, head.bodyLength)),
+      bodyLimits: isCall ? { bodySize: limits.bodySize, bodyTimeout: 0 } : limits,
       privateConnections: connection.privateConnections,
       headFirst: true,
       trailers: hasTrailers ? trailers : undefined,
+      onContinue: this.#continueTimer && (() => this.#continue()),
       upgrade,
       timeouts: config.timeouts,
     };
@@ -181,6 +207,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
         writer.interim(status, reason, head.fields);
         return true;
       }
+      this.#continue(status < 300);
       this.#completeHead(status, head, pin);
       writer.head(status, reason, head, this.#isLast());
     } catch (error) {
@@ -235,6 +262,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
   finish(status: number, error: string): void {
     if (this.#finished) return;
     this.#finished = true;
+    this.#continue(false);
     const { connection } = this.incoming;
     if (connection.serving === this) connection.serving = undefined;
     connection.idleMs = this.#idleMs();
@@ -262,6 +290,13 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
   // What can go wrong on the way, on the backend's side and then on the client's.
 
   onError(error: Error): void {
+    if (codeOf(error) === 'RINGWAY_BAD_RESPONSE')
+      logBadResponse(
+        this.#edge.app.log,
+        this.#route?.config.name,
+        this.#upstream?.selection?.backend.id,
+        error,
+      );
     if (error instanceof BalancerError) this.#fail(error);
     else if (isCallersFault(error)) this.#fail(UNSENDABLE);
     else if (!this.#finished) {
@@ -279,6 +314,10 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
     this.#upstream?.abort(CLIENT_LEFT);
   }
 
+  onHalfClose(): void {
+    this.incoming.writer.onHalfClose?.();
+  }
+
   onClientError(reply: LocalReply): void {
     const { connection, raw } = this.incoming;
     connection.refused = true;
@@ -293,12 +332,13 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
   }
 
   /** Answers with Ringway's own reply or, if a response has begun, breaks that off. */
-  #fail({ statusCode, code, message }: LocalReply): void {
+  #fail(reply: LocalReply): void {
     if (this.#finished) return;
+    const { statusCode, code, message } = reply;
     const { connection, writer, rawResponse } = this.incoming;
     if (this.#body || rawResponse.headersSent) {
       this.finish(this.#status || rawResponse.statusCode, code);
-      (this.#body ?? writer).cut();
+      (this.#body ?? writer).cut(reply);
       return;
     }
     const fields = isPassing(code) ? ['Retry-After', '1'] : [];

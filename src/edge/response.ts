@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { Batch } from '../scheduling/batch.js';
+import type { LocalReply } from './local-reply.js';
 import type { ResponseHead } from './response-headers.js';
 
 /** Writes one response to a client, over HTTP/1 or HTTP/2. */
@@ -15,10 +16,12 @@ export interface ResponseWriter {
   onceDrained(resume: () => void): void;
   /** `last` closes an HTTP/1 connection after it. Trailers that cannot be sent cut the response. */
   end(chunk: Buffer | undefined, trailers: readonly string[] | undefined, last: boolean): void;
-  /** Breaks the response off so that it cannot be taken for a whole one. */
-  cut(): void;
+  /** Breaks the response off so that it cannot be taken for a whole one. A gRPC client is told `why`. */
+  cut(why?: LocalReply): void;
   /** Sends a whole plain-text answer of Ringway's own. */
   refuse(status: number, fields: string[], text: string, last: boolean): void;
+  /** The client has shut its sending side. Closes the connection if it has left altogether. */
+  onHalfClose?(): void;
   /** Sends 101 and gives up the connection. Only for a request that asked to upgrade. */
   switchProtocols?(fields: readonly string[]): Duplex;
 }
@@ -74,10 +77,10 @@ export class ResponseBody {
   }
 
   /** Delivers what has come, and breaks the response off. */
-  cut(): void {
+  cut(why?: LocalReply): void {
     this.#writeHeld();
     this.stop();
-    this.#writer.cut();
+    this.#writer.cut(why);
   }
 
   /** Nothing more is written. */

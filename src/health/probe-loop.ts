@@ -27,9 +27,9 @@ export class ProbeLoop {
     pacer.add(this.#probe);
   }
 
-  /** Brings the next probe forward, and makes it ask for a sign of life. A check with a path does that anyway. */
+  /** Brings the next probe forward, and makes it ask for a sign of life. A check that sends a request does that anyway. */
   doubt(): void {
-    if (this.#doubted || this.#prober.check.path !== undefined) return;
+    if (this.#doubted || this.#prober.sendsRequest) return;
     this.#doubted = true;
     this.stop();
     this.#pacer.add(this.#probe);

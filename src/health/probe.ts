@@ -1,5 +1,6 @@
 import { request } from 'node:http';
 import { connect, isIP, type Socket } from 'node:net';
+import type { Readable } from 'node:stream';
 import {
   checkServerIdentity,
   connect as connectTls,
@@ -8,9 +9,11 @@ import {
 } from 'node:tls';
 import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
-import { withoutBrackets } from '../http/addresses.js';
+import { socketPathOf, withoutBrackets } from '../http/addresses.js';
 import { codeOf, isLocalShortage } from '../http/system-errors.js';
 import { authorityOf } from '../upstream/connections.js';
+import { tidied } from '../upstream/node-transport.js';
+import { checkGrpc, type Finish, HTTP2_SIGN_OF_LIFE, openStream } from './probe-http2.js';
 
 export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;
 
@@ -28,7 +31,6 @@ export interface ProbeResult {
 }
 
 type Target = Pick<Backend, 'url' | 'name'>;
-type Finish = (ok: boolean, cause: string | Error, draining?: boolean) => void;
 /** `shortage` is the code of what this machine ran out of. The result then says nothing of the backend. */
 export type OnProbe = (result: ProbeResult, shortage: string | undefined) => void;
 
@@ -49,12 +51,15 @@ const CAUSES: Readonly<Record<string, string>> = {
   ECONNRESET: 'connection reset',
   EHOSTUNREACH: 'host unreachable',
   ENETUNREACH: 'network unreachable',
+  ENOENT: 'no such socket',
+  EACCES: 'permission denied',
+  ERR_HTTP2_ERROR: 'the answer is not valid HTTP/2',
   ENOTFOUND: 'name not found',
 };
 
 function describe({ code }: NodeJS.ErrnoException): string {
   if (code === undefined) return 'connection failed';
-  if (code.startsWith('HPE_')) return 'the answer is not valid HTTP';
+  if (code.startsWith('HPE_') || code === 'RINGWAY_BAD_HEAD') return 'the answer is not valid HTTP';
   return CAUSES[code] ?? (/CERT|TLS|SSL|EPROTO|SIGNATURE/.test(code) ? `TLS failed: ${code}` : code);
 }
 
@@ -72,13 +77,17 @@ export class Prober {
     this.#tls = tls;
   }
 
+  /** Otherwise a probe only connects. */
+  get sendsRequest(): boolean {
+    return this.check.path !== undefined || this.check.grpc === true;
+  }
+
   /**
    * Calls `done` once, later, unless the returned function cancels the probe first. The kernel accepts connections
    * for a frozen process too, so with `doubted` a check without a path also wants a sign of life.
    */
   probe(target: Target, done: OnProbe, doubted = false): () => void {
     const started = performance.now();
-    const { path } = this.check;
     const timeout = doubted ? Math.max(this.check.timeout, LIFE_TIMEOUT_MS) : this.check.timeout;
     const late = doubted ? `silent for ${timeout} ms` : `timed out after ${timeout} ms`;
     let socket: Socket | undefined;
@@ -101,11 +110,10 @@ export class Prober {
     const timer = setTimeout(() => setImmediate(finish, false, late), timeout);
 
     try {
-      const url = new URL(target.url);
-      socket = this.#connect(url, target.name, path !== undefined || doubted);
-      if (doubted) askForLife(socket, finish);
-      else if (path === undefined) socket.on('connect', () => finish(true, 'connected'));
-      else this.#get(socket, path, this.check.host ?? authorityOf(target), finish);
+      socket = this.#connect(target, this.sendsRequest || doubted);
+      if (doubted) askForLife(socket, this.check.http2 ? HTTP2_SIGN_OF_LIFE : SIGN_OF_LIFE, finish);
+      else if (this.sendsRequest) this.#ask(socket, this.check.host ?? authorityOf(target), finish);
+      else socket.on('connect', () => finish(true, 'connected'));
       socket.on('error', (error) => finish(false, error));
     } catch (error) {
       process.nextTick(finish, false, error);
@@ -113,7 +121,10 @@ export class Prober {
     return cancel;
   }
 
-  #connect(url: URL, name: string | undefined, speaks: boolean): Socket {
+  #connect({ url: address, name }: Target, speaks: boolean): Socket {
+    const path = socketPathOf(address);
+    if (path !== undefined) return connect({ path });
+    const url = new URL(address);
     const secure = url.protocol === 'https:';
     const host = withoutBrackets(url.hostname);
     const port = Number(url.port || (secure ? 443 : 80));
@@ -127,36 +138,52 @@ export class Prober {
       host,
       port,
       secureContext: this.#context,
+      ALPNProtocols: this.check.http2 ? ['h2'] : undefined,
       servername: isIP(identity) ? undefined : identity,
       checkServerIdentity: (_host, certificate) => checkServerIdentity(identity, certificate),
     });
   }
 
-  #get(socket: Socket, path: string, host: string, finish: Finish): void {
+  #ask(socket: Socket, host: string, finish: Finish): void {
+    const { path = '', grpc, http2, statuses, drainStatuses } = this.check;
     const fail = (error: Error): void => finish(false, error);
-    const headers = { host, 'user-agent': 'ringway-health', ...this.check.headers, connection: 'close' };
-    const options = { path, headers, maxHeaderSize: MAX_HEADER_BYTES, createConnection: () => socket };
-
-    request(options, (response) => {
-      const status = response.statusCode ?? 0;
+    const read = (status: number, body: Readable): void => {
       const within = ([low, high]: [number, number]): boolean => status >= low && status <= high;
-      const draining = this.check.drainStatuses.some(within);
-      const judge = (): void =>
-        finish(draining || this.check.statuses.some(within), `status ${status}`, draining);
+      const draining = drainStatuses.some(within);
+      const judge = (): void => finish(draining || statuses.some(within), `status ${status}`, draining);
       let bytes = 0;
-      response.on('error', fail).on('end', judge);
-      response.on('data', (chunk: Buffer) => {
+      body.on('error', fail).on('end', judge);
+      body.on('data', (chunk: Buffer) => {
         bytes += chunk.length;
         if (bytes > MAX_BODY_BYTES) judge();
       });
-    })
-      .on('error', fail)
-      .end();
+    };
+    const headers: Record<string, string> = { host, 'user-agent': 'ringway-health' };
+    for (const [name, value] of Object.entries(this.check.headers)) {
+      delete headers[name.toLowerCase()];
+      headers[name] = value;
+    }
+
+    if (grpc) checkGrpc(socket, headers, finish);
+    else if (http2) {
+      const stream = openStream(socket, { ...headers, ':path': path }, finish);
+      stream.on('response', (head) => read(head[':status'] ?? 0, stream));
+    } else {
+      const options = {
+        path,
+        headers: { ...headers, connection: 'close' },
+        maxHeaderSize: MAX_HEADER_BYTES,
+        createConnection: () => tidied(socket),
+      };
+      request(options, (response) => read(response.statusCode ?? 0, response))
+        .on('error', fail)
+        .end();
+    }
   }
 }
 
-function askForLife(socket: Socket, finish: Finish): void {
+function askForLife(socket: Socket, question: string, finish: Finish): void {
   const alive = (): void => finish(true, 'answered');
   socket.once('connect', () => socket.on('data', alive).on('end', alive).prependListener('error', alive));
-  socket.end(SIGN_OF_LIFE);
+  socket.end(question);
 }

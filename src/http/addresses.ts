@@ -62,3 +62,8 @@ export function hostPort(host: string, port: number): string {
 export function withoutBrackets(host: string): string {
   return host.startsWith('[') && host.endsWith(']') ? host.slice(1, -1) : host;
 }
+
+/** The file of an upstream such as `unix:/run/app.sock`; undefined for any other. */
+export function socketPathOf(url: string): string | undefined {
+  return url.startsWith('unix:/') ? url.slice('unix:'.length) : undefined;
+}

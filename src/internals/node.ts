@@ -1,4 +1,4 @@
-// Every reach into a private part of Node. `checkNode` proves at start-up that each still works.
+// Every reach into a private part of Node, its request parser and HTTP/2 aside. `checkNode` proves at start-up that each still works.
 import type { ChildProcess } from 'node:child_process';
 import { createServer, IncomingMessage } from 'node:http';
 import { Socket } from 'node:net';
@@ -27,6 +27,19 @@ export function readBeforeFailing(socket: Socket): void {
   socket._writev = (chunks, done) => writev?.call(socket, chunks, afterReading(done));
 }
 
+/**
+ * Changes the next text that is written to a socket. Node's server and undici each write a message's start line
+ * and fields as one string, in their first write, and have no option for some of what it says.
+ */
+export function editNextWrite(socket: Duplex, edit: (text: string) => string): void {
+  const { write } = socket;
+  socket.write = (chunk: unknown, ...rest: unknown[]): boolean => {
+    const isHead = typeof chunk === 'string' && chunk !== '';
+    if (isHead) socket.write = write;
+    return Reflect.apply(write, socket, [isHead ? edit(chunk) : chunk, ...rest]);
+  };
+}
+
 const OFFERED = Symbol('offered');
 
 /**
@@ -45,6 +58,11 @@ export function withUpgradeFilter(accepts: (request: IncomingMessage) => boolean
       this[OFFERED] = offered === true;
     }
   };
+}
+
+/** Whether Node's parser saw an offer to upgrade in a request of that class, taken or not. */
+export function offersUpgrade(request: IncomingMessage): boolean {
+  return (request as { [OFFERED]?: boolean })[OFFERED] === true;
 }
 
 /**
@@ -77,22 +95,32 @@ export function stdoutUnblocker(stdout: object = process.stdout): () => void {
   return () => handle.setBlocking?.(false);
 }
 
-/** Rejects if this Node is not built as `readBeforeFailing` and `withUpgradeFilter` expect. */
+/** Rejects if this Node is not built as `readBeforeFailing`, `editNextWrite` and `withUpgradeFilter` expect. */
 export async function checkNode(): Promise<void> {
   if (!Object.hasOwn(Socket.prototype, '_write') || !Object.hasOwn(Socket.prototype, '_writev')) {
     throw unsupported('its sockets no longer write through _write() and _writev()');
   }
   const server = createServer({ IncomingMessage: withUpgradeFilter(() => false) });
-  const socket = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
+  let written = '';
+  const socket = new Duplex({
+    read() {},
+    write(chunk, _encoding, done) {
+      written += chunk;
+      done();
+    },
+  });
+  editNextWrite(socket, (head) => head.slice(1));
   const filtered = await new Promise<boolean>((resolve) => {
-    server.on('request', () => resolve(true)).on('upgrade', () => resolve(false));
+    server.on('request', (_request, response) => response.end(() => resolve(true)));
+    server.on('upgrade', () => resolve(false));
     server.emit('connection', socket);
     socket.push('GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: a\r\n\r\n');
   });
   socket.destroy();
   if (!filtered) throw unsupported('its server no longer asks a request whether it is an upgrade');
+  if (!written.startsWith('TTP/')) throw unsupported('its server no longer writes a head as one string');
 }
 
-function unsupported(why: string): Error {
+export function unsupported(why: string): Error {
   return new Error(`Node ${process.version} does not work with Ringway: ${why}`);
 }

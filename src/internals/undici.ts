@@ -3,6 +3,7 @@
 import { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import { Client, errors } from 'undici';
+import { editNextWrite } from './node.js';
 
 /** An interim status that no backend can send, and that the transport drops. */
 export const IGNORED_INTERIM = 100.5;
@@ -10,7 +11,43 @@ export const IGNORED_INTERIM = 100.5;
 const READ_BYTES = 64 * 1024;
 const SHORTEST_COARSE_MS = 2000;
 
+/** Collects a head that undici has refused, and returns it in a form that undici takes. It throws if there is none. */
+export interface Tidier {
+  add(piece: string): { head: string; rest: string } | undefined;
+}
+
+export interface ParserOptions {
+  readonly isTcp: boolean;
+  newTidier(): Tidier;
+}
+
+/** What the corrections keep for one parser. */
+interface State extends ParserOptions {
+  /** The heads that the bytes being parsed have completed. */
+  interimHeads: number;
+  finalHead: boolean;
+  refused: boolean;
+  /** What earlier reads brought of the present head. */
+  begun: string;
+  tidier: Tidier | undefined;
+}
+
+interface Llhttp {
+  llhttp_execute(parser: number, bytes: number, length: number): number;
+  llhttp_reset(parser: number): void;
+}
+
 interface Parser {
+  ringway: State;
+  llhttp: Llhttp;
+  readonly ptr: number;
+  readonly statusCode: number;
+  readonly headersMaxSize: number;
+  headers: Buffer[];
+  headersSize: number;
+  keepAlive: string;
+  connection: string;
+  execute(chunk: Buffer): void;
   readonly socket: Socket;
   statusText: string;
   contentLength: string;
@@ -28,10 +65,22 @@ interface Parser {
  * undici 7 reads a few kinds of response wrongly for a proxy, and has no option for them. This
  * corrects the parser of one socket, so other users of undici in the process see no change.
  */
-export function fixParser(socket: Socket): void {
+export function fixParser(socket: Socket, { isTcp, newTidier }: ParserOptions): void {
   const parser = parserOf(socket);
   // The socket has closed already.
   if (!parser) return;
+  parser.ringway = {
+    isTcp,
+    newTidier,
+    interimHeads: 0,
+    finalHead: false,
+    refused: false,
+    begun: '',
+    tidier: undefined,
+  };
+  forgiving ??= forgive(parser.llhttp);
+  parser.llhttp = forgiving;
+  parser.execute = execute;
   parser.onStatus = onStatus;
   parser.onHeadersComplete = onHeadersComplete;
   parser.finish = finish;
@@ -46,6 +95,79 @@ export function fixParser(socket: Socket): void {
 function parserOf(socket: object): Parser | undefined {
   const symbol = Object.getOwnPropertySymbols(socket).find((own) => own.description === 'parser');
   return symbol && (Reflect.get(socket, symbol) as Parser | undefined);
+}
+
+let forgiving: Llhttp | undefined;
+/** The parser whose errors in a head are held back. */
+let lenient: Parser | undefined;
+
+/** undici closes the connection on any error of its parser. This notes one in a head, and reports none. */
+function forgive(llhttp: Llhttp): Llhttp {
+  return {
+    ...llhttp,
+    llhttp_execute(pointer, bytes, length) {
+      const parser = lenient;
+      lenient = undefined;
+      const result = llhttp.llhttp_execute(pointer, bytes, length);
+      if (result === 0 || !parser || parser.ringway.finalHead || parser.socket.destroyed) return result;
+      parser.ringway.refused = true;
+      return 0;
+    },
+  };
+}
+
+/** Parses as undici does. Only a head that it refuses is tidied, and parsed again from its first byte. */
+function execute(this: Parser, chunk: Buffer): void {
+  const strict = (Object.getPrototypeOf(this) as Parser).execute;
+  const state = this.ringway;
+  if (state.tidier) {
+    tidy(this, chunk.toString('latin1'));
+    return;
+  }
+  if (this.statusCode >= 200) {
+    strict.call(this, chunk);
+    return;
+  }
+  state.interimHeads = 0;
+  state.finalHead = false;
+  lenient = this;
+  strict.call(this, chunk);
+  const { begun } = state;
+  state.begun = '';
+  if (state.finalHead || this.socket.destroyed) return;
+
+  let text = begun + chunk.toString('latin1');
+  for (let i = 0; i < state.interimHeads; i++) text = text.replace(/^[\r\n]*.*?\r\n\r\n/s, '');
+  if (!state.refused && text.length <= this.headersMaxSize) {
+    state.begun = text;
+    return;
+  }
+  state.refused = false;
+  state.tidier = state.newTidier();
+  tidy(this, text);
+}
+
+function tidy(parser: Parser, piece: string): void {
+  const { ringway: state, socket } = parser;
+  try {
+    const whole = state.tidier?.add(piece);
+    if (!whole) return;
+    state.tidier = undefined;
+    parser.llhttp.llhttp_reset(parser.ptr);
+    Object.assign(parser, {
+      headers: [],
+      headersSize: 0,
+      statusText: '',
+      contentLength: '',
+      keepAlive: '',
+      connection: '',
+    });
+    // What follows takes the usual way, as undici may pause or hand the socket over after this head.
+    if (whole.rest !== '') socket.unshift(Buffer.from(whole.rest, 'latin1'));
+    (Object.getPrototypeOf(parser) as Parser).execute.call(parser, Buffer.from(whole.head, 'latin1'));
+  } catch (error) {
+    socket.destroy(error as Error);
+  }
 }
 
 /**
@@ -85,6 +207,8 @@ function onStatus(this: Parser, bytes: Buffer): number {
 }
 
 function onHeadersComplete(this: Parser, status: number, upgrade: boolean, keepAlive: boolean): number {
+  if (status >= 200 || upgrade) this.ringway.finalHead = true;
+  else this.ringway.interimHeads++;
   // These have no body, whatever length they state (RFC 9112, 6.3).
   if (status === 304 || status === 204) this.contentLength = '';
   // A client must accept a 100 that it did not ask for (RFC 9110, 15.2); undici closes the connection.
@@ -97,11 +221,18 @@ function finish(this: Parser): Error | null {
   const { socket } = this;
   if (socket.errored) return socket.errored;
   // Node 20 reports a reset that came while reading was paused as a plain end. Only a reset loses the peer.
-  if (this.contentLength === '' && socket.remoteAddress === undefined) return new errors.SocketError('reset');
+  if (this.ringway.isTcp && this.contentLength === '' && socket.remoteAddress === undefined)
+    return new errors.SocketError('reset');
   return (Object.getPrototypeOf(this) as Parser).finish.call(this);
 }
 
 const PARSER_PARTS = [
+  'execute',
+  'headers',
+  'headersSize',
+  'headersMaxSize',
+  'keepAlive',
+  'connection',
   'onStatus',
   'onHeadersComplete',
   'finish',
@@ -112,14 +243,20 @@ const PARSER_PARTS = [
   'timeoutValue',
   'timeoutType',
 ];
-/** undici gets each of its three oddities wrong when left alone. */
-const SAMPLE = 'HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 304 \xe9\r\nContent-Length: 5\r\n\r\n';
+/** undici gets each of its four oddities wrong when left alone. */
+const SAMPLE = 'HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 304 \xe9\r\nContent-Length: 5\n\n';
+const SAMPLE_OPTIONS: ParserOptions = {
+  isTcp: false,
+  newTidier: () => ({ add: (text) => ({ head: text.replace('\n\n', '\r\n\r\n'), rest: '' }) }),
+};
 
 /** Passes a sample response through a corrected parser, in memory, and rejects if undici has changed. */
 export async function checkUndici(fix: typeof fixParser = fixParser): Promise<void> {
   const socket = new Duplex({
     read() {},
-    write(_request, _encoding, done) {
+    write(request, _encoding, done) {
+      if (!String(request).startsWith('EDITED'))
+        return done(new Error('it does not write a head as one string'));
       const parser = parserOf(socket);
       const missing = PARSER_PARTS.find((part) => !parser || !(part in parser));
       if (missing) return done(new Error(`its parser has no ${missing}`));
@@ -134,7 +271,8 @@ export async function checkUndici(fix: typeof fixParser = fixParser): Promise<vo
     connect: (_options, done) => queueMicrotask(() => done(null, socket)),
   });
   client.on('connect', () => {
-    fix(socket);
+    fix(socket, SAMPLE_OPTIONS);
+    editNextWrite(socket, (head) => (head.endsWith('\r\n\r\n') ? `EDITED ${head}` : head));
     setImmediate(() => socket.uncork());
   });
   try {

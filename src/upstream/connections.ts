@@ -1,10 +1,10 @@
-import { isIP, type Socket } from 'node:net';
-import { createSecureContext } from 'node:tls';
-import { buildConnector } from 'undici';
+import type { Socket } from 'node:net';
 import type { Backend, BackendState } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
-import { withoutBrackets } from '../http/addresses.js';
+import { socketPathOf } from '../http/addresses.js';
 import { isNamed } from '../http/fields.js';
+import { Dialer, originOf } from './dial.js';
+import { Http2Transport } from './http2-transport.js';
 import type { Dial, Transport } from './transport.js';
 import { UndiciTransport } from './undici-transport.js';
 
@@ -21,13 +21,13 @@ export class BackendConnections {
   /** Also those of closed transports and of tunnels, so that `destroy` reaches all. */
   readonly #sockets = new Set<Socket>();
   #config: PoolConfig | undefined;
-  #connector: buildConnector.connector | undefined;
+  #dialer: Dialer | undefined;
 
   /** Keeps the connections that are still right, and lets the others finish. */
   configure(config: PoolConfig, inPool: (backend: BackendState) => boolean): void {
     const same = this.#config !== undefined && settingsOf(config) === settingsOf(this.#config);
     this.#config = config;
-    if (!same) this.#connector = undefined;
+    if (!same) this.#dialer = undefined;
     for (const [backend, { transport, authority }] of this.#links) {
       if (same && inPool(backend) && authority === authorityOf(backend.config)) continue;
       transport.close();
@@ -61,23 +61,26 @@ export class BackendConnections {
 
   /** The one place that picks a transport. */
   #open(backend: Backend, isPrivate = false): Link {
-    return {
-      transport: new UndiciTransport(backend.url, this.#dialer(backend), isPrivate),
-      authority: authorityOf(backend),
-    };
+    const config = this.#config as PoolConfig;
+    this.#dialer ??= new Dialer(config);
+    const { origin, protocol } = originOf(backend);
+    const isTcp = socketPathOf(backend.url) === undefined;
+    const authority = authorityOf(backend);
+    const http1 = new UndiciTransport(origin, this.#tracked(this.#dialer.http1(backend)), isPrivate, isTcp);
+    if (config.protocol === 'http1') return { transport: http1, authority };
+    const transport = new Http2Transport({
+      scheme: protocol === 'https:' ? 'https' : 'http',
+      dial: this.#tracked(this.#dialer.http2(backend)),
+      connectTimeout: config.timeouts.connect,
+      isPrivate,
+      http1,
+    });
+    return { transport, authority };
   }
 
-  /** The address comes from the backend, never from a request. */
-  #dialer(backend: Backend): Dial {
-    const config = this.#config as PoolConfig;
-    this.#connector ??= connectorFor(config);
-    const connect = this.#connector;
-    const { hostname, host, protocol, port } = new URL(backend.url);
-    const name = config.upstreamTls.serverName ?? backend.name;
-    const servername = name === undefined || isIP(name) ? undefined : name;
-    const options = { hostname: withoutBrackets(hostname), host, protocol, port, servername };
+  #tracked(dial: Dial): Dial {
     return (connected) => {
-      const socket = connect(options, (...[error]) => connected(error)) as unknown as Socket;
+      const socket = dial(connected);
       this.#sockets.add(socket);
       return socket.once('close', () => this.#sockets.delete(socket));
     };
@@ -123,19 +126,13 @@ export class PrivateConnections {
 const CONNECTION_SCHEME = /^[ \t]*(NTLM|Negotiate|Nego2|Kerberos)\b/i;
 
 /** Connections that were opened under other settings than these are not used again. */
-function settingsOf({ upstreamTls, timeouts }: PoolConfig): string {
-  return JSON.stringify([upstreamTls, timeouts.connect]);
-}
-
-function connectorFor({ upstreamTls: { ca, cert, key }, timeouts }: PoolConfig): buildConnector.connector {
-  const trust = ca || cert ? { secureContext: createSecureContext({ ca, cert, key }) } : {};
-  // A resumed TLS session skips the name check, and several backends can share one name.
-  return buildConnector({ ...trust, timeout: timeouts.connect, maxCachedSessions: 0 });
+function settingsOf({ protocol, upstreamTls, timeouts }: PoolConfig): string {
+  return JSON.stringify([protocol, upstreamTls, timeouts.connect]);
 }
 
 /** The backend's own `Host` value. */
 export function authorityOf(backend: Pick<Backend, 'url' | 'name'>): string {
-  const { host, port } = new URL(backend.url);
+  const { host, port } = originOf(backend);
   if (backend.name === undefined) return host;
   return port ? `${backend.name}:${port}` : backend.name;
 }

@@ -11,12 +11,13 @@ export function classify(error: Error, connected: boolean): FailureCode {
   const code = codeOf(error);
   if (isLocalShortage(error)) return 'RINGWAY_SHORTAGE';
   if (/TIMEOUT$|^ETIMEDOUT$/.test(code)) return 'RINGWAY_TIMEOUT';
-  if (code === 'ECONNREFUSED') return 'RINGWAY_REFUSED';
+  if (code === 'ECONNREFUSED' || code === 'ENOENT') return 'RINGWAY_REFUSED';
   if (/TLS|SSL|CERT|SIGNATURE|^EPROTO$/.test(code)) return 'RINGWAY_TLS';
+  if (code === 'ERR_HTTP2_ERROR') return 'RINGWAY_BAD_RESPONSE';
   if (!connected) return 'RINGWAY_UNREACHABLE';
   const invalid =
     error.name === 'HTTPParserError' ||
-    /^HPE_|^UND_ERR_HEADERS_OVERFLOW$/.test(code) ||
+    /^HPE_|^UND_ERR_HEADERS_OVERFLOW$|^RINGWAY_BAD_HEAD$/.test(code) ||
     /^bad (response|upgrade)$/.test(error.message);
   return invalid ? 'RINGWAY_BAD_RESPONSE' : 'RINGWAY_BROKEN';
 }

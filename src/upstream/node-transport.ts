@@ -1,8 +1,9 @@
 import { type ClientRequest, request as httpRequest, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import type { Readable } from 'node:stream';
+import { Duplex, type Readable } from 'node:stream';
 import { errors } from 'undici';
 import { fieldValue } from '../http/fields.js';
+import { HeadTidier } from '../http/response-head.js';
 import { readBeforeFailing } from '../internals/node.js';
 import { RequestBody } from './request-body.js';
 import {
@@ -16,7 +17,7 @@ import {
 
 /**
  * HTTP/1.1 through node:http, on a new connection for each request. It sends what undici cannot:
- * `OPTIONS *`, a body with trailers, and a head ahead of its body.
+ * `OPTIONS *`, a body with trailers, and a head ahead of its body, as `Expect` needs.
  */
 export class NodeTransport implements Transport {
   readonly #dial: Dial;
@@ -62,12 +63,13 @@ class NodeAttempt implements Attempt {
   }
 
   #send(): void {
-    const { method, path, fields, body, timeouts } = this.#request;
+    const { method, path, fields, body, onContinue, timeouts } = this.#request;
     const headers = [...fields, 'Connection', 'close'];
     if (body instanceof RequestBody && fieldValue(fields, 'content-length') === undefined) {
       headers.push('Transfer-Encoding', 'chunked');
     }
-    const createConnection = (): Socket => this.#socket;
+    if (onContinue) headers.push('Expect', '100-continue');
+    const createConnection = (): Socket => tidied(this.#socket);
     const outgoing = httpRequest({
       method,
       path,
@@ -78,8 +80,9 @@ class NodeAttempt implements Attempt {
     outgoing.on('error', this.#fail).on('response', (response) => this.#receive(response));
     outgoing.on('upgrade', () => this.#fail(new errors.SocketError('bad upgrade')));
     outgoing.on('information', ({ statusCode, rawHeaders, statusMessage }) => {
-      if (statusCode !== 100 && !this.#ended)
-        this.#handler.onHeaders(statusCode, rawHeaders, () => {}, statusMessage);
+      if (this.#ended) return;
+      if (statusCode === 100) onContinue?.();
+      else this.#handler.onHeaders(statusCode, rawHeaders, () => {}, statusMessage);
     });
     outgoing.on('finish', () => this.#awaitResponse(timeouts.response));
     this.#socket.on('timeout', () => this.#fail(new errors.HeadersTimeoutError()));
@@ -145,4 +148,44 @@ class NodeAttempt implements Attempt {
     this.abort();
     this.#handler.onError(error);
   };
+}
+
+/** A connection for one request of node:http, on which response heads arrive tidy. */
+export function tidied(socket: Socket): Socket {
+  let tidier: HeadTidier | undefined = new HeadTidier(MAX_RESPONSE_HEADER_BYTES);
+  const tidy = new Duplex({
+    // Node writes a head that has `Expect` without naming an encoding.
+    defaultEncoding: 'latin1',
+    read: () => void socket.resume(),
+    // A failed write shows as the socket's error, after all that can be read.
+    write: (chunk, _encoding, done) => void socket.write(chunk, () => done()),
+    destroy(error, done) {
+      socket.destroy();
+      done(error);
+    },
+  });
+  const passOn = (chunk: Buffer): void => {
+    let rest = chunk;
+    while (tidier) {
+      const whole = tidier.add(rest.toString('latin1'));
+      if (!whole) return;
+      tidier = whole.head.startsWith('1', 'HTTP/1.1 '.length)
+        ? new HeadTidier(MAX_RESPONSE_HEADER_BYTES)
+        : undefined;
+      tidy.push(whole.head, 'latin1');
+      rest = Buffer.from(whole.rest, 'latin1');
+    }
+    if (rest.length > 0 && !tidy.push(rest)) socket.pause();
+  };
+  socket.on('data', (chunk: Buffer) => {
+    try {
+      passOn(chunk);
+    } catch (error) {
+      tidy.destroy(error as Error);
+    }
+  });
+  socket.on('end', () => tidy.push(null));
+  socket.on('error', (error) => socket.readableEnded || tidy.destroy(error));
+  socket.on('close', () => socket.readableEnded || tidy.destroy());
+  return tidy as Socket;
 }

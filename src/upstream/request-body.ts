@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import { BalancerError } from '../balancer/errors.js';
 
-/** An idempotent request whose streamed body is larger than this is not sent twice. */
+/** A request whose streamed body is larger than this is not sent twice. */
 const REPLAY_BYTES = 64 * 1024;
 
 export interface BodyLimits {
@@ -84,6 +84,11 @@ export class RequestBody {
     attempt.on('error', ignore);
     this.#attempt = attempt;
     return attempt;
+  }
+
+  /** There will be no other attempt, so a long stream need not hold on to its first chunks. */
+  forget(): void {
+    if (this.#caughtUp) this.#kept = undefined;
   }
 
   /** Lets go of the source. What is left of a client's upload is discarded, to keep its connection usable. */

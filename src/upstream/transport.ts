@@ -24,6 +24,8 @@ export interface BackendRequest {
   readonly headFirst: boolean;
   /** To be called when the body has ended. */
   readonly trailers: (() => [string, string][]) | undefined;
+  /** The client holds its body back until this is called, which is when the backend has agreed to take it. */
+  readonly onContinue?: (() => void) | undefined;
   /** A kept connection will not do, as one has just turned out to be closed. */
   readonly newConnection: boolean;
   /** The protocol to switch to. */

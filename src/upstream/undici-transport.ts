@@ -1,8 +1,9 @@
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { Client, type Dispatcher } from 'undici';
-import { decodeFields } from '../http/fields.js';
-import { readBeforeFailing } from '../internals/node.js';
+import { decodeFields, fieldValue } from '../http/fields.js';
+import { HeadTidier } from '../http/response-head.js';
+import { editNextWrite, readBeforeFailing } from '../internals/node.js';
 import { fixParser, IGNORED_INTERIM } from '../internals/undici.js';
 import { Batch } from '../scheduling/batch.js';
 import { NodeTransport } from './node-transport.js';
@@ -23,6 +24,8 @@ const PRIVATE_KEEP_ALIVE_MS = 3_600_000;
 /** undici writes a head only with the first byte of its body. This is how long a head waits for that. */
 const HEAD_WAIT_MS = 250;
 
+const newTidier = (): HeadTidier => new HeadTidier(MAX_RESPONSE_HEADER_BYTES);
+
 /** The requests of one turn of the event loop are written one after the other. */
 const corked = new Batch<Socket>((socket) => socket.uncork());
 
@@ -37,11 +40,13 @@ export class UndiciTransport implements Transport {
   readonly isPrivate: boolean;
   readonly #url: string;
   readonly #dial: Dial;
+  readonly #isTcp: boolean;
   /** A stack: the newest is the least likely to be stale, and the oldest get to time out. */
   readonly #idle: Connection[] = [];
   #closed = false;
 
-  constructor(url: string, dial: Dial, isPrivate: boolean) {
+  constructor(url: string, dial: Dial, isPrivate: boolean, isTcp: boolean) {
+    this.#isTcp = isTcp;
     this.isPrivate = isPrivate;
     this.#url = url;
     this.#dial = dial;
@@ -50,6 +55,11 @@ export class UndiciTransport implements Transport {
 
   send(request: BackendRequest, handler: ResponseHandler): Attempt {
     if (request.path === '*' || request.trailers) return this.fallback.send(request, handler);
+    if (request.onContinue) {
+      if (!this.isPrivate) return this.fallback.send(request, handler);
+      // The fallback's connection would not be the one that is signed in.
+      request.onContinue();
+    }
     const connection = (request.newConnection ? undefined : this.#idle.pop()) ?? this.#open();
     connection.idle = false;
     return new UndiciAttempt(this, connection, request, handler);
@@ -82,7 +92,7 @@ export class UndiciTransport implements Transport {
       },
     });
     const connection: Connection = { client, socket: undefined, used: false, idle: false };
-    client.on('connect', () => fixParser(connection.socket as Socket));
+    client.on('connect', () => fixParser(connection.socket as Socket, { isTcp: this.#isTcp, newTidier }));
     client.on('disconnect', () => {
       if (connection.idle) this.#idle.splice(this.#idle.indexOf(connection), 1);
       connection.idle = false;
@@ -124,6 +134,8 @@ class UndiciAttempt implements Attempt {
     this.#request = request;
     this.#handler = handler;
     const { body, timeouts } = request;
+    // Left to itself, undici closes a connection after a HEAD, and after a body on an unusual method.
+    const keep = transport.isPrivate || (request.method === 'HEAD' && !body);
     const options = {
       method: request.method,
       path: request.path,
@@ -132,7 +144,7 @@ class UndiciAttempt implements Attempt {
       upgrade: request.upgrade,
       // Nothing is ever queued behind it, which spares undici a look at its queue.
       blocking: false,
-      reset: transport.isPrivate && !request.upgrade ? false : undefined,
+      reset: keep && !request.upgrade ? false : undefined,
       headersTimeout: timeouts.response,
       bodyTimeout: timeouts.idle,
       // The dialer sets the real name. Left out, undici would follow Host and reconnect when it changes.
@@ -173,7 +185,9 @@ class UndiciAttempt implements Attempt {
     const socket = this.#connection.socket as Socket;
     socket.cork();
     corked.add(socket);
-    const { body, headFirst } = this.#request;
+    const { body, headFirst, fields, upgrade } = this.#request;
+    if (upgrade) editNextWrite(socket, spellUpgrade);
+    if (!body && fieldValue(fields, 'content-length') !== undefined) editNextWrite(socket, stateNoLength);
     if (!(body instanceof RequestBody)) return;
     readBeforeFailing(socket);
     if (headFirst && !body.started && !this.#transport.isPrivate)
@@ -217,6 +231,17 @@ class UndiciAttempt implements Attempt {
     this.#ended = true;
     return true;
   }
+}
+
+/** Some servers compare these letter for letter with what browsers send. */
+function spellUpgrade(head: string): string {
+  return head.replace('\r\nconnection: upgrade\r\nupgrade:', '\r\nConnection: Upgrade\r\nUpgrade:');
+}
+
+/** undici leaves a length of 0 out with most methods, but a signature may cover it. */
+function stateNoLength(head: string): string {
+  const ending = '\r\ncontent-length: 0\r\n\r\n';
+  return head.endsWith(ending) ? head : head.slice(0, -'\r\n\r\n'.length) + ending;
 }
 
 function ignore(): void {}

@@ -20,7 +20,7 @@ import type { Attempt, BackendRequest, ResponseHandler } from './transport.js';
 /** A request to place and send. Its key and pin are read from `target` and `headers`, as the client sent them. */
 export interface RequestOptions
   extends PoolRequest,
-    Pick<BackendRequest, 'path' | 'headFirst' | 'trailers' | 'upgrade' | 'timeouts'> {
+    Pick<BackendRequest, 'path' | 'headFirst' | 'trailers' | 'onContinue' | 'upgrade' | 'timeouts'> {
   /** The fields to send, flat, without `Host`. */
   readonly fields: string[];
   /** Undefined to send the backend's own. */
@@ -107,9 +107,9 @@ export class UpstreamRequest implements ResponseHandler {
     const options = this.#options;
     const { snapshot } = this.#pool.balancer;
     if (options.body instanceof Readable) {
-      this.#body = new RequestBody(options.body, this.#idempotent, options.bodyLimits, (error) =>
-        this.abort(error),
-      );
+      // An HTTP/2 backend can refuse a stream unprocessed, and then any request may be sent again.
+      const keep = this.#idempotent || snapshot.config.protocol === 'h2';
+      this.#body = new RequestBody(options.body, keep, options.bodyLimits, (error) => this.abort(error));
     }
     snapshot.pins?.strip?.(options.fields);
     this.#pool.budget.earn(snapshot.config.retries);
@@ -163,6 +163,7 @@ export class UpstreamRequest implements ResponseHandler {
       body: this.#body ?? body,
       headFirst,
       trailers,
+      onContinue: this.#options.onContinue,
       newConnection,
       upgrade,
       timeouts,
@@ -236,6 +237,7 @@ export class UpstreamRequest implements ResponseHandler {
 
   onHeaders(status: number, fields: string[], resume: () => void, reason: string): boolean {
     this.#answered = true;
+    this.#body?.forget();
     this.#backend.silentSeconds = 0;
     const pin = status < 200 ? undefined : this.#accept(status, fields);
     return this.#handler.onHeaders(status, fields, resume, reason, pin);

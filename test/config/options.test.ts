@@ -55,6 +55,7 @@ describe('a resolved config', () => {
             count5xx: false,
           },
           whenAllDown: 'reject',
+          protocol: 'http1',
           retries: { attempts: 3, budget: 0.2, burst: 100 },
           timeouts: { connect: 2000, response: 300_000, idle: 3_600_000 },
           maxInFlight: 0,

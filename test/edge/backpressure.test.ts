@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { Client } from 'undici';
 import { expect, test } from 'vitest';
+import { HeadTidier } from '../../src/http/response-head.js';
 import { fixParser } from '../../src/internals/undici.js';
 import { afterTest } from '../support/cleanup.js';
 import { head, startRawBackend } from '../support/raw.js';
@@ -18,7 +19,7 @@ test('a reader that pauses at each small chunk holds the backend back, and gets 
     connect: (_, done) => queueMicrotask(() => done(null, socket)),
   });
   afterTest(() => client.destroy());
-  client.on('connect', () => fixParser(socket));
+  client.on('connect', () => fixParser(socket, { isTcp: true, newTidier: () => new HeadTidier(1024) }));
 
   let received = '';
   let readAhead = 0;

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { send } from '../support/http.js';
-import { exchange, lastRequest, startRawBackend } from '../support/raw.js';
+import { exchange, lastRequest, OK, startRawBackend } from '../support/raw.js';
 import { sharedProxy } from '../support/shared-proxy.js';
 
 const serve = sharedProxy();
@@ -15,12 +15,14 @@ test('an unknown expectation gets a 417 that is counted', async () => {
 });
 
 test.each([
-  ['HEAD', undefined, 2],
+  ['HEAD', undefined, 1],
   ['DELETE', 'body', 2],
   ['DELETE', undefined, 1],
   ['POST', 'body', 1],
 ])('a %s with body %j and the request after it take %i backend connections', async (method, body, count) => {
-  const backend = await startRawBackend();
+  const backend = await startRawBackend((wire, { line }) =>
+    wire.write(line.startsWith('HEAD') ? OK.slice(0, -2) : OK),
+  );
   const { url } = await serve({ upstreams: [backend.upstream] });
   const headers = { 'content-length': String(body?.length ?? 0) };
   expect((await send(url, { method, headers, body })).status).toBe(200);

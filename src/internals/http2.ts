@@ -1,0 +1,45 @@
+// The reach into node:http2's streams. `checkHttp2` proves at start-up that it still works.
+import { type ClientHttp2Stream, connect } from 'node:http2';
+import { Duplex } from 'node:stream';
+import { unsupported } from './node.js';
+
+/**
+ * Calls back when the peer has ended its side of a stream in good order, also if that has not been read yet.
+ * Node's `end` event also follows a reset without an error code, so a cut body would pass for a whole one.
+ */
+export function onWholeBody(stream: ClientHttp2Stream, callback: () => void): void {
+  const { push } = stream;
+  stream.push = (chunk: unknown): boolean => {
+    // After a reset, Node marks the stream as closed first. The wait lets the trailers' event go ahead.
+    if (chunk === null && !stream.closed && !stream.destroyed) process.nextTick(callback);
+    return push.call(stream, chunk);
+  };
+}
+
+/** Frames for stream 1: empty settings, and a head with the status 200. */
+const START = '000000040000000000' + '00000101040000000188';
+const END_STREAM = '000000000100000001';
+const RESET_WITHOUT_ERROR = '00000403000000000100000000';
+
+function isWhole(ending: string): Promise<boolean> {
+  const socket = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
+  const session = connect('http://check.invalid', { createConnection: () => socket });
+  const stream = session.request();
+  let whole = false;
+  onWholeBody(stream, () => {
+    whole = true;
+  });
+  return new Promise<boolean>((resolve, reject) => {
+    session.on('error', reject);
+    stream.on('error', reject).on('close', () => resolve(whole));
+    stream.resume();
+    // The answer must not come before the request has left.
+    setImmediate(() => setImmediate(() => socket.push(START + ending, 'hex')));
+  }).finally(() => session.destroy());
+}
+
+/** Passes two sample responses through a session, in memory, and rejects if Node has changed. */
+export async function checkHttp2(): Promise<void> {
+  const [ended, reset] = await Promise.all([isWhole(END_STREAM), isWhole(RESET_WITHOUT_ERROR)]);
+  if (!ended || reset) throw unsupported('the end of an HTTP/2 stream can no longer be told from a reset');
+}
