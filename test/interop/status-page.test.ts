@@ -1,30 +1,18 @@
-import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
-import { type Browser, type BrowserContextOptions, chromium, type Page } from 'playwright-core';
+import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { startBackend, startBackends } from '../support/backend.js';
+import { launchChromium } from '../support/chromium.js';
 import { afterTest } from '../support/cleanup.js';
 import { send } from '../support/http.js';
 import { startRingway, until } from '../support/ringway.js';
 
 const TOKEN = 'a-token-for-the-tests';
 const MARKUP = '<img/src=x/onerror=alert(1)>';
-const FLAGS = [
-  '--disable-gpu',
-  '--disable-quic',
-  '--no-first-run',
-  '--disable-background-networking',
-  '--disable-component-update',
-  '--disable-sync',
-];
 
 let browser: Browser;
 
 beforeAll(async () => {
-  const paths = (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, 'chromium'));
-  const executablePath = paths.find((path) => existsSync(path));
-  if (!executablePath) throw new Error('chromium is not on PATH; install the Debian package "chromium"');
-  browser = await chromium.launch({ executablePath, args: FLAGS });
+  browser = await launchChromium();
 });
 afterAll(() => browser?.close());
 
@@ -87,6 +75,21 @@ test('follows load, health, reloads and a stop as they happen', async () => {
 
   ringway.kill();
   await shows(page, '#offline:visible', 'does not answer');
+});
+
+test('shows a warning once traffic proves that the config loses sessions', async () => {
+  const { upstream } = await startBackend('a', (_request, response) => {
+    response.setHeader('set-cookie', 'route=mine').end();
+  });
+  const sticky = { cookie: 'route', secret: 'a secret for the tests only' };
+  const ringway = await startRingway({ sticky, upstreams: [upstream] });
+  const { page, problems } = await open(ringway.adminUrl);
+  await shows(page, 'figure', '1/1');
+  const warnings = '[data-part=warnings]:visible';
+  expect(await page.locator(warnings).count()).toBe(0);
+  await send(ringway.url);
+  await shows(page, warnings, 'Sessions are being lost: a backend sets the cookie "route" too');
+  expect(problems).toEqual([]);
 });
 
 test('markup in an id or a key stays text, under a strict policy', async () => {
