@@ -99,7 +99,7 @@ export class ClusterPlane implements DataPlane {
 
   async totals(): Promise<Totals> {
     await orTimeout(Promise.allSettled(this.#responsive().map((worker) => worker.call('push'))), TOTALS_MS);
-    const own = { ...NO_TOTALS, ...ownUsage(this.#log.dropped()) };
+    const own = { ...NO_TOTALS, ...ownUsage(this.#log.dropped(), this.#onEvent) };
     const parts = [...this.#workers.keys()].map((worker) => worker.totals);
     const sum = [...parts, this.#inherited].reduce(addTotals, own);
     return this.#stores.countKeys(within(sum, this.#view?.backends ?? {}));

@@ -14,8 +14,11 @@ import { ownUsage, type Totals } from './totals.js';
 export class LocalPlane implements DataPlane {
   readonly #edge: Edge;
   readonly #log: Log;
+  readonly #onEvent: OnEvent;
+
   constructor(log: Log, onEvent: OnEvent, openStores: HoldHooks['openStores'] = sharedStores) {
     this.#log = log;
+    this.#onEvent = onEvent;
     this.#edge = new Edge({ log: log.logger, access: (entry) => log.access(entry), onEvent, openStores });
   }
 
@@ -37,7 +40,7 @@ export class LocalPlane implements DataPlane {
   }
 
   async totals(): Promise<Totals> {
-    return { ...this.traffic(), ...ownUsage(this.#log.dropped()) };
+    return { ...this.traffic(), ...ownUsage(this.#log.dropped(), this.#onEvent) };
   }
 
   workers(): Report['workers'] {

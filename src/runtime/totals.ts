@@ -1,4 +1,5 @@
 import type { Backend } from '../balancer/backend.js';
+import type { PoolEvent } from '../balancer/balancer.js';
 import type { BackendStats, PoolStats, StatusCounts } from '../balancer/stats.js';
 import type { EdgeStats } from '../edge/edge.js';
 import { codeOf, isLocalShortage } from '../http/system-errors.js';
@@ -24,11 +25,11 @@ export const NO_TOTALS: Totals = {
 let residentBytes = 0;
 
 /** Reading the memory in use takes a file descriptor. Without one, the last figure stands. */
-export function ownUsage(droppedLogLines: number, onShortage?: (code: string) => void): Usage {
+export function ownUsage(droppedLogLines: number, onEvent: (pool: string, event: PoolEvent) => void): Usage {
   try {
     residentBytes = process.memoryUsage.rss();
   } catch (error) {
-    if (isLocalShortage(error as Error)) onShortage?.(codeOf(error as Error));
+    if (isLocalShortage(error as Error)) onEvent('', { type: 'shortage', code: codeOf(error as Error) });
   }
   const { user, system } = process.cpuUsage();
   return { droppedLogLines, cpuSeconds: (user + system) / 1e6, residentBytes };

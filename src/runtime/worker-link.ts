@@ -2,6 +2,7 @@ import cluster, { type Worker } from 'node:cluster';
 import { fileURLToPath } from 'node:url';
 import type { Backend, Health } from '../balancer/backend.js';
 import { closeOfferOnExit } from '../internals/node.js';
+import { passOnLostOffers } from './connection-offers.js';
 import type { OnEvent } from './data-plane.js';
 import { NO_TOTALS, type Totals } from './totals.js';
 import { type FromWorker, HEARTBEAT_MS, type ToWorker, type WorkerCalls } from './worker-messages.js';
@@ -41,6 +42,7 @@ export class WorkerLink {
     const worker = cluster.fork();
     this.#worker = worker;
     this.checkInternals = closeOfferOnExit(worker.process);
+    passOnLostOffers(worker.process);
 
     // Counting beats, not time, keeps a suspended machine from looking like a hung worker.
     const watchdog = setInterval(() => {

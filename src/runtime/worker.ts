@@ -1,5 +1,6 @@
 import { orTimeout } from '../scheduling/deadline.js';
 import { createLog } from '../telemetry/log.js';
+import type { OnEvent } from './data-plane.js';
 import { LocalPlane } from './local-plane.js';
 import { sharedStores } from './redis-store.js';
 import { ownUsage } from './totals.js';
@@ -20,13 +21,8 @@ function send(message: FromWorker): void {
 export function runWorker(): void {
   const log = createLog({ level: 'error', access: false });
   const stores = new WorkerStores(send);
-  const plane = new LocalPlane(
-    log,
-    (pool, event) => send({ type: 'event', pool, event }),
-    (config) => [stores.open(config.name), ...sharedStores(config)],
-  );
-  const onShortage = (code: string): void =>
-    send({ type: 'event', pool: '', event: { type: 'shortage', code } });
+  const onEvent: OnEvent = (pool, event) => send({ type: 'event', pool, event });
+  const plane = new LocalPlane(log, onEvent, (config) => [stores.open(config.name), ...sharedStores(config)]);
   let pushed = { text: '', at: 0 };
   let cost = 0;
 
@@ -36,7 +32,7 @@ export function runWorker(): void {
     const at = performance.now();
     if (!force && text === pushed.text && at - pushed.at < HEARTBEAT_MS / 2) return;
     pushed = { text, at };
-    send({ type: 'totals', totals: { ...traffic, ...ownUsage(log.dropped(), onShortage) } });
+    send({ type: 'totals', totals: { ...traffic, ...ownUsage(log.dropped(), onEvent) } });
   };
 
   const keepPushing = (): void => {
