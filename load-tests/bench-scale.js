@@ -4,6 +4,7 @@ import { PEAK_FLAGS } from './lib/wrk.js';
 import { backendCount, dnsStall, reloadStall, scrape } from './scale/backends.js';
 import { accessLog } from './scale/log.js';
 import { connections, distinctKeys } from './scale/memory.js';
+import { pauses } from './scale/pauses.js';
 import { profile } from './scale/profile.js';
 import { workers } from './scale/workers.js';
 
@@ -13,6 +14,7 @@ const SCENARIOS = {
   reload: reloadStall,
   dns: dnsStall,
   scrape,
+  pauses,
   connections,
   keys: distinctKeys,
   workers,

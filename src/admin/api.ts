@@ -1,6 +1,7 @@
 import type { AddressInfo } from 'node:net';
 import { parse } from 'node:querystring';
-import type { FastifyInstance } from 'fastify';
+import type { FastifyInstance, FastifyReply } from 'fastify';
+import { inSlices, mapInSlices } from '../scheduling/slices.js';
 import { authorize, guardHost } from './auth.js';
 import type { Control } from './control.js';
 import { AdminError, requireStarted } from './control.js';
@@ -21,9 +22,15 @@ export function addApi(api: FastifyInstance, control: Control, listenHost: strin
     requireStarted(control);
   });
 
-  api.get('/status', async () => statusView(await control.report(), control.ready()));
-  api.get('/pools', async () => ({ pools: (await control.report()).pools.map(poolView) }));
-  api.get<InPool>('/pools/:pool', ({ params }) => findPool(control, params.pool));
+  api.get('/status', async (_request, reply) =>
+    sendLarge(reply, await statusView(await control.report(), control.ready())),
+  );
+  api.get('/pools', async (_request, reply) =>
+    sendLarge(reply, { pools: await mapInSlices((await control.report()).pools, poolView) }),
+  );
+  api.get<InPool>('/pools/:pool', async ({ params }, reply) =>
+    sendLarge(reply, await findPool(control, params.pool)),
+  );
   api.get<InPool>('/pools/:pool/locate', ({ params, url }) => locate(control, params.pool, url));
   api.get<OnUpstream>('/pools/:pool/upstreams/:id', ({ params }) => findUpstream(control, params));
 
@@ -49,6 +56,26 @@ export function addApi(api: FastifyInstance, control: Control, listenHost: strin
       return upstream;
     });
   }
+}
+
+async function sendLarge(reply: FastifyReply, view: object): Promise<FastifyReply> {
+  return reply.type('application/json; charset=utf-8').send(await inSlices(toJson(view)));
+}
+
+/** As `JSON.stringify`, with a step for each pool and upstream. */
+function* toJson(value: unknown): Generator<void, string> {
+  const parts: string[] = [];
+  if (Array.isArray(value)) {
+    for (const item of value) parts.push(yield* toJson(item));
+    return `[${parts.join()}]`;
+  }
+  yield;
+  if (typeof value !== 'object' || !value || !('pools' in value || 'upstreams' in value))
+    return JSON.stringify(value);
+  for (const [name, field] of Object.entries(value)) {
+    if (field !== undefined) parts.push(`${JSON.stringify(name)}:${yield* toJson(field)}`);
+  }
+  return `{${parts.join()}}`;
 }
 
 async function findPool(control: Control, name: string): Promise<PoolView> {

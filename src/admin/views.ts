@@ -1,6 +1,7 @@
 import type { StatusCounts } from '../balancer/stats.js';
 import { spellKeySource } from '../config/key-source.js';
 import type { BackendReport } from '../health/monitor.js';
+import { mapInSlices } from '../scheduling/slices.js';
 import { STARTED_AT, VERSION } from '../telemetry/build.js';
 import type { PoolReport, ReloadResult, Report } from '../telemetry/report.js';
 import { type UpstreamFacts, upstreamFacts } from '../telemetry/upstreams.js';
@@ -64,7 +65,7 @@ export interface StatusView {
   pools: PoolView[];
 }
 
-export function statusView(report: Report, ready: boolean): StatusView {
+export async function statusView(report: Report, ready: boolean): Promise<StatusView> {
   const { running, wanted, restarts } = report.workers;
   return {
     version: VERSION,
@@ -73,7 +74,7 @@ export function statusView(report: Report, ready: boolean): StatusView {
     workers: { running, wanted, restarts },
     connections: report.connections,
     lastReload: reloadView(report.reloads.last),
-    pools: report.pools.map(poolView),
+    pools: await mapInSlices(report.pools, poolView),
   };
 }
 

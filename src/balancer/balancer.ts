@@ -1,6 +1,6 @@
 import type { PoolConfig } from '../config/schema.js';
 import { buildTiered } from '../placement/tiers.js';
-import { inSlices } from '../scheduling/slices.js';
+import { inSlices, nextStep } from '../scheduling/slices.js';
 import { type Backend, BackendState, type Health } from './backend.js';
 import type { HoldEvent, HoldHooks } from './held-keys.js';
 import { HeldKeys } from './held-keys.js';
@@ -78,6 +78,7 @@ export class Balancer {
     this.#newest = byId;
     for (const member of members) this.updateHealth(member);
 
+    await nextStep();
     const placed = members.map(({ id, weight, zone, slots, backup }) => ({
       id,
       weight,

@@ -12,13 +12,14 @@ import { codeOf } from '../http/system-errors.js';
 import { checkNode } from '../internals/node.js';
 import { checkUndici } from '../internals/undici.js';
 import { orTimeout } from '../scheduling/deadline.js';
+import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
 import { Pool } from '../upstream/pool.js';
 import { App } from './app.js';
 import { Listener } from './listener.js';
 import type { AccessEntry, EdgeSnapshot } from './request.js';
 import { ProxiedRequest } from './request.js';
-import { createRoute, Router } from './routes.js';
+import { createRoute, type Route, Router } from './routes.js';
 
 export interface EdgeHooks {
   readonly log: Logger;
@@ -33,6 +34,9 @@ export interface EdgeStats {
   readonly connections: number;
 }
 
+/** For each pool by name, its backends' shares of the key space by id. */
+export type Shares = (readonly [pool: string, shares: Record<string, number>])[];
+
 /** How long the plugins' `onClose` hooks may hold up a shutdown. */
 const PLUGINS_CLOSE_MS = 1000;
 
@@ -41,9 +45,11 @@ export class Edge {
   readonly #hooks: EdgeHooks;
   readonly #unrouted: StatusCounts = {};
   readonly #commits = new TaskQueue();
-  /** By name: the pools that serve, and those of the newest `apply`, which may not have taken effect yet. */
+  /** By name: the pools that serve, and those that the running `apply` has begun to build. */
   #serving = new Map<string, Pool>();
-  #newest = new Map<string, Pool>();
+  readonly #building = new Map<string, Pool>();
+  /** For each unfinished `apply`, the changes of health since it was called, by pool name. */
+  readonly #missed = new Set<Map<string, (Backend & Health)[]>>();
   #snapshot: EdgeSnapshot | undefined;
   #listener: Listener | undefined;
 
@@ -53,41 +59,52 @@ export class Edge {
 
   /** Builds while traffic flows, then swaps every pool in one step. Calls take effect in their order. */
   apply(config: Config, backends: Record<string, (Backend & Health)[]>): Promise<void> {
-    const routes = config.pools.map((pool) => createRoute(pool, this.#poolNamed(pool.name)));
-    const pools = new Map(routes.map((route) => [route.config.name, route.pool]));
-    this.#newest = pools;
-    const groups = groupPins(config.pools);
-    const prepared = Promise.all(
-      routes.map((route) =>
-        route.pool.prepare(route.config, backends[route.config.name] ?? [], groups.get(route.config.name)),
-      ),
-    );
-    // A failure is reported by the task below, which may start later.
-    prepared.catch(() => {});
+    const missed = new Map(config.pools.map(({ name }) => [name, [] as (Backend & Health)[]]));
+    this.#missed.add(missed);
     return this.#commits.run(async () => {
-      const commits = await prepared;
-      const app = this.#snapshot?.app ?? (await this.#start(config));
-      this.#listener ??= this.#createListener(config);
-      this.#listener.configure(config);
-      for (const commit of commits) commit();
-      this.#snapshot = {
-        router: new Router(
-          routes.map((value) => ({ hosts: value.config.hosts, path: value.config.path, value })),
-        ),
-        proxies: new TrustedProxies(config.trustedProxies),
-        limits: config.limits,
-        app,
-        connections: this.#listener.connections,
-        unrouted: this.#unrouted,
-        access: config.log.access ? (entry) => this.#hooks.access(entry) : undefined,
-      };
-      for (const [name, pool] of this.#serving) {
-        if (pools.get(name) !== pool && this.#newest.get(name) !== pool) void pool.close();
+      const groups = groupPins(config.pools);
+      try {
+        const built = await mapInSlices(config.pools, async (options) => {
+          const { name } = options;
+          const pool =
+            this.#serving.get(name) ??
+            new Pool(name, (event) => this.#hooks.onEvent(name, event), this.#hooks.openStores);
+          this.#building.set(name, pool);
+          const prepared = pool.prepare(options, backends[name] ?? [], groups.get(name));
+          // The pool has just taken its health from `backends`, which may be out of date by now.
+          for (const backend of missed.get(name) ?? []) pool.updateHealth(backend);
+          const commit = await prepared;
+          return { route: createRoute(options, pool), commit };
+        });
+        await this.#swap(config, built);
+      } finally {
+        this.#missed.delete(missed);
+        this.#building.clear();
       }
-      this.#serving = pools;
-      // Measured now, so that a scrape need not wait for it.
-      for (const pool of pools.values()) void pool.balancer.shares();
     });
+  }
+
+  async #swap(config: Config, built: { route: Route; commit(): void }[]): Promise<void> {
+    await nextStep();
+    const app = this.#snapshot?.app ?? (await this.#start(config));
+    this.#listener ??= this.#createListener(config);
+    this.#listener.configure(config);
+    for (const { commit } of built) commit();
+    this.#snapshot = {
+      router: new Router(
+        built.map(({ route: value }) => ({ hosts: value.config.hosts, path: value.config.path, value })),
+      ),
+      proxies: new TrustedProxies(config.trustedProxies),
+      limits: config.limits,
+      app,
+      connections: this.#listener.connections,
+      unrouted: this.#unrouted,
+      access: config.log.access ? (entry) => this.#hooks.access(entry) : undefined,
+    };
+    for (const [name, pool] of this.#serving) if (!this.#building.has(name)) void pool.close();
+    this.#serving = new Map(this.#building);
+    // Measured now, so that a scrape need not wait for it.
+    void this.shares();
   }
 
   listen(): Promise<AddressInfo> {
@@ -96,7 +113,8 @@ export class Edge {
   }
 
   updateHealth(pool: string, backend: Backend & Health): void {
-    this.#newest.get(pool)?.updateHealth(backend);
+    for (const missed of this.#missed) missed.get(pool)?.push(backend);
+    (this.#building.get(pool) ?? this.#serving.get(pool))?.updateHealth(backend);
   }
 
   stats(): EdgeStats {
@@ -111,8 +129,8 @@ export class Edge {
     return this.#serving.get(pool)?.balancer.locate(key, replicas);
   }
 
-  async shares(pool: string): Promise<Record<string, number>> {
-    return (await this.#serving.get(pool)?.balancer.shares()) ?? {};
+  async shares(): Promise<Shares> {
+    return mapInSlices(this.#serving, async ([name, pool]) => [name, await pool.balancer.shares()]);
   }
 
   /** Stops accepting, lets requests finish for up to `timeoutMs`, then closes everything. */
@@ -124,14 +142,6 @@ export class Edge {
         this.#hooks.log.error({ error: error.stack }, 'plugin failed'),
       );
     });
-  }
-
-  #poolNamed(name: string): Pool {
-    return (
-      this.#newest.get(name) ??
-      this.#serving.get(name) ??
-      new Pool(name, (event) => this.#hooks.onEvent(name, event), this.#hooks.openStores)
-    );
   }
 
   async #start({ plugins }: Config): Promise<App> {

@@ -3,7 +3,9 @@ import { AdminError } from '../admin/control.js';
 import type { Backend, Health } from '../balancer/backend.js';
 import { healthOf } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
+import type { Shares } from '../edge/edge.js';
 import { orTimeout } from '../scheduling/deadline.js';
+import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnEvent, View } from './data-plane.js';
@@ -32,9 +34,9 @@ export class ClusterPlane implements DataPlane {
   readonly #workers = new Map<WorkerLink, 'loading' | 'informed' | 'listening'>();
   readonly #stores = new PrimaryStores();
   readonly #replacements = new Set<NodeJS.Timeout>();
-  readonly #lastShares = new Map<string, Record<string, number>>();
-  /** The pools whose last shares are of the present view, and so not worth a long wait. */
-  readonly #measured = new Set<string>();
+  #lastShares: Shares = [];
+  /** The last shares are of the present view, so new ones are not worth a long wait. */
+  #measured = false;
   #view: View | undefined;
   /** The port that all workers share, once it is settled. */
   #port: number | undefined;
@@ -55,23 +57,26 @@ export class ClusterPlane implements DataPlane {
 
   async apply(view: View): Promise<void> {
     const first = this.#view === undefined;
-    this.#view = structuredClone(view);
+    // The lists are copied, as `updateHealth` writes to them.
+    const lists = Object.entries(view.backends).map(([pool, backends]) => [pool, [...backends]]);
+    this.#view = { config: view.config, backends: Object.fromEntries(lists) };
     if (first) {
       await Promise.all(Array.from({ length: this.#wanted }, () => this.#inform(this.#fork(0))));
       return;
     }
-    await Promise.all(
-      this.#informed().map((worker) =>
-        // A late worker applies it when it wakes, and a dead one's replacement starts with it.
-        orTimeout(worker.call('apply', this.#workerView()), worker.stalled ? 0 : APPLY_MS).catch(unlessGone),
-      ),
-    );
-    this.#measured.clear();
+    const applied: Promise<unknown>[] = [];
+    // A large view takes long to serialize, so each worker's has a step of its own.
+    await mapInSlices(this.#informed(), (worker) => {
+      // A late worker applies it when it wakes, and a dead one's replacement starts with it.
+      const call = orTimeout(worker.call('apply', this.#workerView()), worker.stalled ? 0 : APPLY_MS);
+      // A failure is reported below, once all have been called.
+      call.catch(() => {});
+      applied.push(call);
+    });
+    await Promise.all(applied.map((call) => call.catch(unlessGone)));
+    this.#measured = false;
     this.#stores.retain(view.config.pools);
     this.#inherited = within(this.#inherited, view.backends);
-    for (const pool of this.#lastShares.keys()) {
-      if (!Object.hasOwn(view.backends, pool)) this.#lastShares.delete(pool);
-    }
   }
 
   async listen(): Promise<AddressInfo> {
@@ -101,7 +106,11 @@ export class ClusterPlane implements DataPlane {
     await orTimeout(Promise.allSettled(this.#responsive().map((worker) => worker.call('push'))), TOTALS_MS);
     const own = { ...NO_TOTALS, ...ownUsage(this.#log.dropped(), this.#onEvent) };
     const parts = [...this.#workers.keys()].map((worker) => worker.totals);
-    const sum = [...parts, this.#inherited].reduce(addTotals, own);
+    let sum: Totals = own;
+    await mapInSlices([...parts, this.#inherited], (part) => {
+      sum = addTotals(sum, part);
+    });
+    await nextStep();
     return this.#stores.countKeys(within(sum, this.#view?.backends ?? {}));
   }
 
@@ -116,14 +125,16 @@ export class ClusterPlane implements DataPlane {
     return answer[0];
   }
 
-  async shares(pool: string): Promise<Record<string, number>> {
-    const wait = this.#measured.has(pool) ? TOTALS_MS : QUESTION_MS;
-    const shares = await this.#askAny((worker) => worker.call('shares', pool), wait);
+  async shares(): Promise<Shares> {
+    const shares = await this.#askAny(
+      (worker) => worker.call('shares'),
+      this.#measured ? TOTALS_MS : QUESTION_MS,
+    );
     if (shares) {
-      this.#lastShares.set(pool, shares);
-      this.#measured.add(pool);
+      this.#lastShares = shares;
+      this.#measured = true;
     }
-    return this.#lastShares.get(pool) ?? {};
+    return this.#lastShares;
   }
 
   async close(timeout: number): Promise<void> {

@@ -6,6 +6,7 @@ import { ConfigError } from '../config/load.js';
 import { keepFixedSettings, needsRestart } from '../config/restart.js';
 import type { Config } from '../config/schema.js';
 import { shortageLogger } from '../health/event-log.js';
+import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
 import type { Log } from '../telemetry/log.js';
 import type { PoolReport, ReloadResult, Report } from '../telemetry/report.js';
@@ -90,19 +91,18 @@ export class ControlPlane implements Control {
 
   async report(): Promise<Report> {
     const configs = this.#config.pools;
-    const [totals, ...shares] = await Promise.all([
-      this.#plane.totals(),
-      ...configs.map(({ name }) => this.#plane.shares(name)),
-    ]);
+    await nextStep();
+    const [totals, shares] = await Promise.all([this.#plane.totals(), this.#plane.shares()]);
+    const sharesOf = new Map(shares);
     const { unrouted, connections, droppedLogLines, cpuSeconds, residentBytes } = totals;
     const statsOf = new Map(totals.pools.map((stats) => [stats.name, stats]));
-    const pools = configs.flatMap((config, index): PoolReport[] => {
+    const pools = await mapInSlices(configs, (config): PoolReport[] => {
       const supervisor = this.#supervisors.get(config.name);
       const stats = statsOf.get(config.name);
       // A reload has removed the pool in the meantime.
       if (!supervisor || !stats) return [];
       const backends = supervisor.reports();
-      const shareOf = new Map(Object.entries(shares[index] ?? {}));
+      const shareOf = new Map(Object.entries(sharesOf.get(config.name) ?? {}));
       const dns = supervisor.dns();
       const warnings = supervisor.warnings();
       return [
@@ -110,7 +110,7 @@ export class ControlPlane implements Control {
       ];
     });
     return {
-      pools,
+      pools: pools.flat(),
       unrouted,
       connections,
       droppedLogLines,
@@ -158,10 +158,14 @@ export class ControlPlane implements Control {
   }
 
   async #install(config: Config): Promise<void> {
+    const applied: Promise<void>[] = [];
+    await mapInSlices(config.pools, (pool) => {
+      const applying = this.#supervise(pool.name).apply(pool);
+      applying.catch(() => {});
+      applied.push(applying);
+    });
     // Every pool must have settled before a failure is acted on, as its calls may not overlap.
-    const results = await Promise.allSettled(
-      config.pools.map((pool) => this.#supervise(pool.name).apply(pool)),
-    );
+    const results = await Promise.allSettled(applied);
     for (const result of results) if (result.status === 'rejected') throw result.reason;
     await this.#publish(config);
     if (!isDeepStrictEqual(config.trustedProxies, this.#config.trustedProxies)) {
@@ -169,14 +173,16 @@ export class ControlPlane implements Control {
     }
     this.#config = config;
     this.#parts.log.configure(config.log);
+    const names = new Set(config.pools.map(({ name }) => name));
     for (const [name, supervisor] of this.#supervisors) {
-      if (config.pools.some((pool) => pool.name === name)) continue;
+      if (names.has(name)) continue;
       supervisor.close();
       this.#supervisors.delete(name);
     }
   }
 
   async #publish(config: Config): Promise<void> {
+    await nextStep();
     const entries = config.pools.map(({ name }) => [name, this.#supervise(name).backends()]);
     // This is asked only until it holds, or a reload with one bad name would take every replica out at once.
     // A good answer without addresses says that there is no such service, so there is nothing to wait for.

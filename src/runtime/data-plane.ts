@@ -2,6 +2,7 @@ import type { AddressInfo } from 'node:net';
 import type { Backend, Health } from '../balancer/backend.js';
 import type { Location, PoolEvent } from '../balancer/balancer.js';
 import type { Config } from '../config/schema.js';
+import type { Shares } from '../edge/edge.js';
 import type { Report } from '../telemetry/report.js';
 import type { Totals } from './totals.js';
 
@@ -24,7 +25,7 @@ export interface DataPlane {
   totals(): Promise<Totals>;
   workers(): Report['workers'];
   locate(pool: string, key: string, replicas: number): Promise<Location | undefined>;
-  shares(pool: string): Promise<Record<string, number>>;
+  shares(): Promise<Shares>;
   /** Stops accepting, and gives requests `timeout` milliseconds to finish. */
   close(timeout: number): Promise<void>;
 }

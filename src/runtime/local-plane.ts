@@ -2,7 +2,7 @@ import type { AddressInfo } from 'node:net';
 import type { Backend, Health } from '../balancer/backend.js';
 import type { Location } from '../balancer/balancer.js';
 import type { HoldHooks } from '../balancer/held-keys.js';
-import type { EdgeStats } from '../edge/edge.js';
+import type { EdgeStats, Shares } from '../edge/edge.js';
 import { Edge } from '../edge/edge.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
@@ -51,8 +51,8 @@ export class LocalPlane implements DataPlane {
     return this.#edge.locate(pool, key, replicas);
   }
 
-  shares(pool: string): Promise<Record<string, number>> {
-    return this.#edge.shares(pool);
+  shares(): Promise<Shares> {
+    return this.#edge.shares();
   }
 
   close(timeout: number): Promise<void> {

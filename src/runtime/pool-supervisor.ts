@@ -7,6 +7,7 @@ import type { PoolConfig } from '../config/schema.js';
 import { Departures } from '../discovery/departures.js';
 import { Discovery, type DnsReport } from '../discovery/discovery.js';
 import { type BackendReport, type HealthEvents, HealthMonitor } from '../health/monitor.js';
+import { nextStep } from '../scheduling/slices.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
 
 export interface PoolEvents extends HealthEvents {
@@ -53,10 +54,12 @@ export class PoolSupervisor {
       if (!isDeepStrictEqual(before, [config.hash.key, config.sticky])) this.#warnings.clear();
       this.#config = config;
       await this.#discovery.apply(config);
+      await nextStep();
       // Only DNS makes a member depart. One that the config takes away is gone at once.
       const followed = config.discovery.drain > 0 && config.upstreams.some(({ resolve }) => resolve);
       if (!followed) this.#departures.clear();
       this.#members = this.#departures.addTo(this.#discovery.members());
+      await nextStep();
       await this.#monitor.apply(config, this.#members);
     });
   }

@@ -49,7 +49,7 @@ export function runWorker(): void {
     apply: (view) => plane.apply(view),
     listen: () => plane.listen(),
     locate: (pool, key, replicas) => plane.locate(pool, key, replicas),
-    shares: (pool) => plane.shares(pool),
+    shares: () => plane.shares(),
     push: async () => push(true),
     async close(timeout) {
       await plane.close(timeout);

@@ -1,33 +1,34 @@
 const TASKS_PER_TURN = 8;
 
+/** Shared, so that a thousand pools with a task each hold up traffic no longer than one with a thousand. */
+const waiting = new Set<() => void>();
+let scheduled = false;
+
 /** Runs tasks in order, a few per turn of the event loop, so that a thousand at once never stall traffic. */
 export class Pacer {
-  readonly #waiting = new Set<() => void>();
-  #scheduled = false;
-
   add(task: () => void): void {
-    this.#waiting.add(task);
-    this.#schedule();
+    waiting.add(task);
+    schedule();
   }
 
   remove(task: () => void): void {
-    this.#waiting.delete(task);
+    waiting.delete(task);
   }
+}
 
-  #schedule(): void {
-    if (this.#scheduled || this.#waiting.size === 0) return;
-    this.#scheduled = true;
-    setImmediate(() => this.#turn());
-  }
+function schedule(): void {
+  if (scheduled || waiting.size === 0) return;
+  scheduled = true;
+  setImmediate(turn);
+}
 
-  #turn(): void {
-    let left = TASKS_PER_TURN;
-    for (const task of this.#waiting) {
-      this.#waiting.delete(task);
-      task();
-      if (--left === 0) break;
-    }
-    this.#scheduled = false;
-    this.#schedule();
+function turn(): void {
+  let left = TASKS_PER_TURN;
+  for (const task of waiting) {
+    waiting.delete(task);
+    task();
+    if (--left === 0) break;
   }
+  scheduled = false;
+  schedule();
 }

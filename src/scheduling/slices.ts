@@ -12,12 +12,29 @@ let pause: Promise<void> | undefined;
 /** Runs long work a little at a time, so that traffic flows meanwhile. */
 export async function inSlices<T>(steps: Generator<void, T>): Promise<T> {
   for (;;) {
-    while (performance.now() >= sliceEnds) {
-      pause ??= nextSlice();
-      await pause;
-    }
+    while (performance.now() >= sliceEnds) await nextStep();
     const step = steps.next();
     if (step.done) return step.value;
+  }
+}
+
+/** Maps one item after another, in slices. */
+export async function mapInSlices<T, U>(items: Iterable<T>, map: (item: T) => U | Promise<U>): Promise<U[]> {
+  const results: U[] = [];
+  for (const item of items) {
+    await nextStep();
+    results.push(await map(item));
+  }
+  return results;
+}
+
+/** Long work that is not a generator awaits this between its steps. */
+export async function nextStep(): Promise<void> {
+  // Whoever has used up a slice lets the others queue first, so that a scrape does not wait for a whole ring.
+  if (performance.now() >= sliceEnds) await undefined;
+  while (performance.now() >= sliceEnds) {
+    pause ??= nextSlice();
+    await pause;
   }
 }
 

@@ -2,15 +2,20 @@ import { type Metric, Registry } from 'prom-client';
 import { WARNING_CAUSES } from '../balancer/session-warnings.js';
 import { LATENCY_BUCKETS, type StatusCounts } from '../balancer/stats.js';
 import type { DnsReport } from '../discovery/discovery.js';
+import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import { STARTED_AT, VERSION } from './build.js';
 import type { PoolReport, Report } from './report.js';
 import { type UpstreamFacts, upstreamFacts } from './upstreams.js';
 
 export const METRICS_CONTENT_TYPE: string = Registry.PROMETHEUS_CONTENT_TYPE;
 
+/** They take about a millisecond. */
+const SAMPLES_PER_STEP = 500;
+
 type Labels = Record<string, string | number>;
 /** prom-client escapes `sharedLabels` once for each object, which halves the time of a large scrape. */
 type Sample = { sharedLabels?: Labels; labels?: Labels; value: number; metricName?: string };
+type Family = { name: string; help: string; type: string; samples: Iterable<Sample> };
 type Labelled<T> = { labels: Labels; subject: T };
 /** A name that ends in `_total` is a counter, any other a gauge. */
 type Table<T> = Record<string, [help: string, read: (subject: T) => number | boolean]>;
@@ -81,44 +86,52 @@ const OVERALL: Table<Report> = {
 };
 
 /** The Prometheus text for one report. Nothing is kept between scrapes, so no series outlives its subject. */
-export function renderMetrics(report: Report): Promise<string> {
-  const registry = new Registry();
-  // Counter and Histogram can only count events themselves; the registry takes anything with a `get`.
-  const add = (name: string, help: string, values: Sample[], type = typeOf(name)) => {
-    const metric = { name, get: () => ({ name, help, type, values }) };
-    registry.registerMetric(metric as unknown as Metric);
+export async function renderMetrics(report: Report): Promise<Buffer> {
+  const families: Family[] = [];
+  const add = (name: string, help: string, samples: Iterable<Sample>, type = typeOf(name)) => {
+    families.push({ name, help, type, samples });
   };
   const addTable = <T>(table: Table<T>, rows: Labelled<T>[]) => {
     for (const [name, [help, read]] of Object.entries(table)) {
-      const values = rows.map(({ labels, subject }) => ({
-        sharedLabels: labels,
-        value: Number(read(subject)),
-      }));
-      add(name, help, values);
+      add(
+        name,
+        help,
+        each(rows, ({ labels, subject }) => [{ sharedLabels: labels, value: Number(read(subject)) }]),
+      );
     }
   };
 
   const now = Date.now();
   const pools = report.pools.map((subject) => ({ labels: { pool: subject.config.name }, subject }));
-  const upstreams = pools.flatMap(({ labels: { pool }, subject: owner }) =>
+  const upstreamsByPool = await mapInSlices(pools, ({ labels: { pool }, subject: owner }) =>
     upstreamFacts(owner, now).map((subject) => ({ labels: { pool, upstream: subject.backend.id }, subject })),
   );
+  const upstreams = upstreamsByPool.flat();
   const names = pools.flatMap(({ labels: { pool }, subject: owner }) =>
     mergeByName(owner.dns).map((subject) => ({ labels: { pool, name: subject.name }, subject })),
   );
 
-  add('ringway_requests_total', 'Client requests, each counted once whatever the retries.', [
-    ...upstreams.flatMap(({ labels, subject }) => byStatus(labels, subject.stats.responses)),
-    ...pools.flatMap(({ labels, subject }) => byStatus({ ...labels, upstream: '' }, subject.stats.responses)),
-    ...byStatus({ pool: '', upstream: '' }, report.unrouted),
-  ]);
-  add(DURATION, 'Time from a request to the end of its response.', pools.flatMap(durations), 'histogram');
+  const responses: Labelled<StatusCounts>[] = [
+    ...upstreams.map(({ labels, subject }) => ({ labels, subject: subject.stats.responses })),
+    ...pools.map(({ labels, subject }) => ({
+      labels: { ...labels, upstream: '' },
+      subject: subject.stats.responses,
+    })),
+    { labels: { pool: '', upstream: '' }, subject: report.unrouted },
+  ];
+
+  add(
+    'ringway_requests_total',
+    'Client requests, each counted once whatever the retries.',
+    each(responses, byStatus),
+  );
+  add(DURATION, 'Time from a request to the end of its response.', each(pools, durations), 'histogram');
   addTable(PER_UPSTREAM, upstreams);
   addTable(PER_POOL, pools);
   add(
     'ringway_session_warning',
     '1 once traffic has shown that the config loses sessions.',
-    pools.flatMap(warnings),
+    each(pools, warnings),
   );
   addTable(PER_DNS_NAME, names);
   add('ringway_config_reloads_total', 'Reloads by their result.', [
@@ -129,7 +142,38 @@ export function renderMetrics(report: Report): Promise<string> {
     { labels: { version: VERSION, node: process.versions.node }, value: 1 },
   ]);
   addTable(OVERALL, [{ labels: {}, subject: report }]);
-  return registry.metrics();
+  return format(families);
+}
+
+/** Makes the samples only as they are written, so that the work is spread over the slices. */
+function* each<T>(rows: readonly T[], samplesOf: (row: T) => Sample[]): Generator<Sample> {
+  for (const row of rows) yield* samplesOf(row);
+}
+
+/** prom-client formats a metric in one go, so it is given a large one in parts. */
+async function format(families: readonly Family[]): Promise<Buffer> {
+  const registry = new Registry();
+  const chunks: Buffer[] = [];
+  for (const { samples, ...family } of families) {
+    let values: Sample[] = [];
+    let first = true;
+    const write = async (): Promise<void> => {
+      await nextStep();
+      // Counter and Histogram can only count events themselves; the registry takes anything with a `get`.
+      const metric = { name: family.name, get: () => ({ ...family, values }) };
+      registry.clear();
+      registry.registerMetric(metric as unknown as Metric);
+      const text = await registry.getSingleMetricAsString(family.name);
+      // Each part starts with the HELP and TYPE lines, which may come only once.
+      const lines = first ? `${chunks.length > 0 ? '\n' : ''}${text}` : text.replace(/^#.*\n#.*\n/, '');
+      chunks.push(Buffer.from(`${lines}\n`));
+      values = [];
+      first = false;
+    };
+    for (const sample of samples) if (values.push(sample) === SAMPLES_PER_STEP) await write();
+    if (first || values.length > 0) await write();
+  }
+  return Buffer.concat(chunks);
 }
 
 const DURATION = 'ringway_request_duration_seconds';
@@ -138,7 +182,7 @@ function typeOf(name: string): string {
   return name.endsWith('_total') ? 'counter' : 'gauge';
 }
 
-function byStatus(labels: Labels, counts: StatusCounts): Sample[] {
+function byStatus({ labels, subject: counts }: Labelled<StatusCounts>): Sample[] {
   return Object.entries(counts).map(([status, value]) => ({
     sharedLabels: { ...labels, status },
     value,

@@ -29,7 +29,9 @@ function framesIn(bytes: Buffer) {
 }
 
 test('a response whose last byte fills the window is ended, not reset', async () => {
-  const { upstream } = await startBackend('a', (_request, response) => response.end('x'.repeat(FIRST_WINDOW)));
+  const { upstream } = await startBackend('a', (_request, response) =>
+    response.end('x'.repeat(FIRST_WINDOW)),
+  );
   const ringway = await startRingway(
     { tls: { cert: 'cert.pem', key: 'key.pem' }, upstreams: [upstream] },
     { files: { 'cert.pem': loopback.cert, 'key.pem': loopback.key } },

@@ -94,7 +94,9 @@ test.each([1, 2])('%i workers outlast a lack of file descriptors, and blame no o
   expect(sumMetric(text, 'ringway_worker_restarts_total')).toBe(0);
   expect(sumMetric(text, 'ringway_config_reloads_total')).toBe(0);
   expect(child.exitCode).toBeNull();
-  expect(lines('out of resources')).toMatchObject([{ error: 'EMFILE', why: expect.stringContaining('file descriptors') }]);
+  expect(lines('out of resources')).toMatchObject([
+    { error: 'EMFILE', why: expect.stringContaining('file descriptors') },
+  ]);
   const complaints = logs.filter(({ level }) => level === 'warn' || level === 'error');
   expect(complaints.map(({ msg }) => msg)).toEqual(['out of resources']);
 });
