@@ -1,10 +1,11 @@
 import type { AddressInfo } from 'node:net';
 import { parse } from 'node:querystring';
-import type { FastifyInstance, FastifyReply } from 'fastify';
-import { inSlices, mapInSlices } from '../scheduling/slices.js';
+import type { FastifyInstance } from 'fastify';
+import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import { authorize, guardHost } from './auth.js';
 import type { Control } from './control.js';
 import { AdminError, requireStarted } from './control.js';
+import { sendJson } from './large-reply.js';
 import { type PoolView, poolView, reloadView, statusView, type UpstreamView } from './views.js';
 
 type InPool = { Params: { pool: string } };
@@ -23,13 +24,13 @@ export function addApi(api: FastifyInstance, control: Control, listenHost: strin
   });
 
   api.get('/status', async (_request, reply) =>
-    sendLarge(reply, await statusView(await control.report(), control.ready())),
+    sendJson(reply, await statusView(await control.report(), control.ready())),
   );
   api.get('/pools', async (_request, reply) =>
-    sendLarge(reply, { pools: await mapInSlices((await control.report()).pools, poolView) }),
+    sendJson(reply, { pools: await mapInSlices((await control.report()).pools, poolView) }),
   );
   api.get<InPool>('/pools/:pool', async ({ params }, reply) =>
-    sendLarge(reply, await findPool(control, params.pool)),
+    sendJson(reply, await findPool(control, params.pool)),
   );
   api.get<InPool>('/pools/:pool/locate', ({ params, url }) => locate(control, params.pool, url));
   api.get<OnUpstream>('/pools/:pool/upstreams/:id', ({ params }) => findUpstream(control, params));
@@ -58,29 +59,10 @@ export function addApi(api: FastifyInstance, control: Control, listenHost: strin
   }
 }
 
-async function sendLarge(reply: FastifyReply, view: object): Promise<FastifyReply> {
-  return reply.type('application/json; charset=utf-8').send(await inSlices(toJson(view)));
-}
-
-/** As `JSON.stringify`, with a step for each pool and upstream. */
-function* toJson(value: unknown): Generator<void, string> {
-  const parts: string[] = [];
-  if (Array.isArray(value)) {
-    for (const item of value) parts.push(yield* toJson(item));
-    return `[${parts.join()}]`;
-  }
-  yield;
-  if (typeof value !== 'object' || !value || !('pools' in value || 'upstreams' in value))
-    return JSON.stringify(value);
-  for (const [name, field] of Object.entries(value)) {
-    if (field !== undefined) parts.push(`${JSON.stringify(name)}:${yield* toJson(field)}`);
-  }
-  return `{${parts.join()}}`;
-}
-
 async function findPool(control: Control, name: string): Promise<PoolView> {
   const pool = (await control.report()).pools.find(({ config }) => config.name === name);
   if (!pool) throw noPool(name);
+  await nextStep();
   return poolView(pool);
 }
 

@@ -7,6 +7,7 @@ import { METRICS_CONTENT_TYPE, renderMetrics } from '../telemetry/metrics.js';
 import { addApi } from './api.js';
 import type { Control } from './control.js';
 import { AdminError, requireStarted } from './control.js';
+import { sendChunks } from './large-reply.js';
 import { addPage } from './page.js';
 
 export interface AdminServer {
@@ -54,8 +55,7 @@ export async function startAdmin(listen: Address, control: Control, log: Logger)
   );
   app.get('/metrics', async (_request, reply) => {
     requireStarted(control);
-    const text = await renderMetrics(await control.report());
-    return reply.type(METRICS_CONTENT_TYPE).send(text);
+    return sendChunks(reply, METRICS_CONTENT_TYPE, await renderMetrics(await control.report()));
   });
   addPage(app);
   app.register(async (api) => addApi(api, control, listen.host), { prefix: '/api/v1' });

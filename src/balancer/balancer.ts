@@ -168,6 +168,7 @@ export class Balancer {
     const { placement } = this.snapshot;
     this.#shares ??= inSlices(placement.shares());
     const shares = await this.#shares;
+    await nextStep();
     return Object.fromEntries(placement.members.map(({ id }, index) => [id, shares[index] ?? 0]));
   }
 

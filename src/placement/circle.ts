@@ -51,6 +51,13 @@ export class Circle {
     const size = counts.reduce((sum, count) => sum + count, 0);
     if (size > MAX_POINTS) throw new RangeError(`a ring holds at most ${MAX_POINTS} points, not ${size}`);
     const circle = new Circle(size);
+    // The system provides memory a page at a time, on first use. Scattered writes would ask for all in one step.
+    for (const array of [circle.#index, circle.positions, circle.owners]) {
+      for (let from = 0; from < array.length; from += 4 * SLICE) {
+        array.fill(0, from, from + 4 * SLICE);
+        yield;
+      }
+    }
     yield* eachPoint(counts, source, (position) => circle.#count(position));
     let start = 0;
     for (let bucket = 1; bucket < circle.#index.length; bucket += SLICE) {

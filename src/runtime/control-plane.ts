@@ -96,12 +96,13 @@ export class ControlPlane implements Control {
     const sharesOf = new Map(shares);
     const { unrouted, connections, droppedLogLines, cpuSeconds, residentBytes } = totals;
     const statsOf = new Map(totals.pools.map((stats) => [stats.name, stats]));
-    const pools = await mapInSlices(configs, (config): PoolReport[] => {
+    const pools = await mapInSlices(configs, async (config): Promise<PoolReport[]> => {
       const supervisor = this.#supervisors.get(config.name);
       const stats = statsOf.get(config.name);
       // A reload has removed the pool in the meantime.
       if (!supervisor || !stats) return [];
       const backends = supervisor.reports();
+      await nextStep();
       const shareOf = new Map(Object.entries(sharesOf.get(config.name) ?? {}));
       const dns = supervisor.dns();
       const warnings = supervisor.warnings();

@@ -86,7 +86,7 @@ const OVERALL: Table<Report> = {
 };
 
 /** The Prometheus text for one report. Nothing is kept between scrapes, so no series outlives its subject. */
-export async function renderMetrics(report: Report): Promise<Buffer> {
+export async function renderMetrics(report: Report): Promise<Buffer[]> {
   const families: Family[] = [];
   const add = (name: string, help: string, samples: Iterable<Sample>, type = typeOf(name)) => {
     families.push({ name, help, type, samples });
@@ -151,7 +151,7 @@ function* each<T>(rows: readonly T[], samplesOf: (row: T) => Sample[]): Generato
 }
 
 /** prom-client formats a metric in one go, so it is given a large one in parts. */
-async function format(families: readonly Family[]): Promise<Buffer> {
+async function format(families: readonly Family[]): Promise<Buffer[]> {
   const registry = new Registry();
   const chunks: Buffer[] = [];
   for (const { samples, ...family } of families) {
@@ -173,7 +173,7 @@ async function format(families: readonly Family[]): Promise<Buffer> {
     for (const sample of samples) if (values.push(sample) === SAMPLES_PER_STEP) await write();
     if (first || values.length > 0) await write();
   }
-  return Buffer.concat(chunks);
+  return chunks;
 }
 
 const DURATION = 'ringway_request_duration_seconds';
