@@ -7,12 +7,14 @@ const PAUSE_MS = 4;
 
 /** Shared, so that many pools building at once hold up traffic no longer than one. */
 let sliceEnds = 0;
-let pause: Promise<void> | undefined;
+/** The work that waits for a slice. What uses one up goes to the back, so a scrape does not wait for a whole ring. */
+const waiting: (() => void)[] = [];
+let dealing = false;
 
 /** Runs long work a little at a time, so that traffic flows meanwhile. */
 export async function inSlices<T>(steps: Generator<void, T>): Promise<T> {
   for (;;) {
-    while (performance.now() >= sliceEnds) await nextStep();
+    if (performance.now() >= sliceEnds) await nextStep();
     const step = steps.next();
     if (step.done) return step.value;
   }
@@ -30,12 +32,24 @@ export async function mapInSlices<T, U>(items: Iterable<T>, map: (item: T) => U 
 
 /** Long work that is not a generator awaits this between its steps. */
 export async function nextStep(): Promise<void> {
-  // Whoever has used up a slice lets the others queue first, so that a scrape does not wait for a whole ring.
-  if (performance.now() >= sliceEnds) await undefined;
-  while (performance.now() >= sliceEnds) {
-    pause ??= nextSlice();
-    await pause;
+  if (performance.now() < sliceEnds) return;
+  await new Promise<void>((resolve) => {
+    waiting.push(resolve);
+    if (!dealing) void dealSlices();
+  });
+}
+
+async function dealSlices(): Promise<void> {
+  dealing = true;
+  while (waiting.length > 0) {
+    await nextSlice();
+    do {
+      waiting.shift()?.();
+      // This comes after all promise callbacks, so the work has by then ended or begun to wait.
+      await new Promise((resolve) => process.nextTick(resolve));
+    } while (waiting.length > 0 && performance.now() < sliceEnds);
   }
+  dealing = false;
 }
 
 /** Work gets half of the time that traffic left idle, and a tenth of a saturated process, so it always ends. */
@@ -44,5 +58,4 @@ async function nextSlice(): Promise<void> {
   await setTimeout(PAUSE_MS);
   const { idle, active } = performance.eventLoopUtilization(before);
   sliceEnds = performance.now() + Math.min(Math.max(idle / 2, active / 10, SHORTEST_MS), LONGEST_MS);
-  pause = undefined;
 }
