@@ -7,7 +7,7 @@ import { startRingway } from '../support/ringway.js';
 const STREAMS = 100;
 const RUNS = 10;
 
-// A response is at risk when its last byte fills the connection's window, which small windows make common.
+// The end of a response is at risk while the connection's window is full, which small windows make common.
 test.each([16, 12, 10])('nghttp gets the end of every stream with a window of %i bits', async (bits) => {
   const { upstream } = await startBackend('a', (_request, response) => response.end('x'.repeat(1024)));
   const ringway = await startRingway(
