@@ -9,6 +9,7 @@ const COLORS = 8;
 export class PoolCard {
   #parts = fromTemplate('pool-template');
   #rows = new Map();
+  #keys = new Map();
   #previous;
 
   get root() {
@@ -28,6 +29,8 @@ export class PoolCard {
     );
     setText(parts.up, `${upstreams.filter(({ state }) => state === 'up').length}/${upstreams.length}`);
     setText(parts.traffic, this.#traffic(pool));
+
+    this.#showHotKeys(pool.hotKeys);
 
     const ids = upstreams.map(({ id }) => id);
     this.#rows = keepViews(this.#rows, ids, createRow);
@@ -59,6 +62,26 @@ export class PoolCard {
     for (const [id, { root, arc }] of this.#rows) {
       for (const node of [root, arc]) node.classList.toggle('chosen', id === chosen);
     }
+  }
+
+  #showHotKeys(hotKeys) {
+    this.#parts.hot.hidden = hotKeys.length === 0;
+    this.#keys = keepViews(
+      this.#keys,
+      hotKeys.map(({ digest }) => digest),
+      () => fromTemplate('key-template'),
+    );
+    for (const { digest, key, share, owner, spills } of hotKeys) {
+      const view = this.#keys.get(digest);
+      setText(view.share, percent(share));
+      setText(view.digest, digest);
+      setText(view.key, key ?? '');
+      setText(view.detail, joined([owner && `owner ${owner}`, count(spills, 'spill')]));
+    }
+    setChildren(
+      this.#parts.hotKeys,
+      [...this.#keys.values()].map(({ root }) => root),
+    );
   }
 
   #traffic({ requests, upstreams }) {

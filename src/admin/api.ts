@@ -1,6 +1,7 @@
 import type { AddressInfo } from 'node:net';
 import { parse } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
+import { digestOf } from '../balancer/hot-keys.js';
 import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import { authorize, guardHost } from './auth.js';
 import type { Control } from './control.js';
@@ -83,7 +84,14 @@ async function locate(control: Control, pool: string, url: string) {
   const location = await control.locate(pool, key, count);
   if (!location) throw noPool(pool);
   const { chosen, held, preference } = location;
-  return { pool, owner: preference[0] ?? null, chosen: chosen ?? null, held: held ?? null, preference };
+  return {
+    pool,
+    owner: preference[0] ?? null,
+    digest: digestOf(key),
+    chosen: chosen ?? null,
+    held: held ?? null,
+    preference,
+  };
 }
 
 /** Values come as byte strings, because a key is bytes and need not be UTF-8. */

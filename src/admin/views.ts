@@ -1,3 +1,5 @@
+import type { HotKeyStats } from '../balancer/hot-keys.js';
+import { HOT_KEYS_SHOWN } from '../balancer/hot-keys.js';
 import type { StatusCounts } from '../balancer/stats.js';
 import { spellKeySource } from '../config/key-source.js';
 import type { BackendReport } from '../health/monitor.js';
@@ -45,6 +47,14 @@ export interface PoolView {
   requests: number;
   dns: { name: string; ok: boolean; addresses: number; error: string | null }[];
   warnings: { cause: string; message: string }[];
+  hotKeys: {
+    key: string | null;
+    digest: string;
+    share: number;
+    owner: string | null;
+    requests: number;
+    spills: number;
+  }[];
   upstreams: UpstreamView[];
 }
 
@@ -100,9 +110,21 @@ export function poolView(pool: PoolReport): PoolView {
     },
     requests: upstreams.reduce((sum, upstream) => sum + upstream.requests, total(pool.stats.responses)),
     dns: pool.dns.map(({ name, ok, addresses, error }) => ({ name, ok, addresses, error: error ?? null })),
+    hotKeys: hotKeyViews(pool.stats.hotKeys),
     warnings: pool.warnings.map(({ cause, message }) => ({ cause, message })),
     upstreams,
   };
+}
+
+function hotKeyViews({ requests: all, keys }: HotKeyStats): PoolView['hotKeys'] {
+  return keys.slice(0, HOT_KEYS_SHOWN).map(({ key, digest, owner, requests, spills }) => ({
+    key: key === undefined ? null : Buffer.from(key, 'latin1').toString(),
+    digest,
+    share: requests / all,
+    owner: owner ?? null,
+    requests,
+    spills,
+  }));
 }
 
 function upstreamView({ backend, stats, share, idleSeconds }: UpstreamFacts): UpstreamView {

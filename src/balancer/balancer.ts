@@ -4,6 +4,8 @@ import { inSlices, nextStep } from '../scheduling/slices.js';
 import { type Backend, BackendState, type Health } from './backend.js';
 import type { HoldEvent, HoldHooks } from './held-keys.js';
 import { HeldKeys } from './held-keys.js';
+import { HotKeys } from './hot-keys.js';
+import type { PoolRequest } from './key.js';
 import { KeyReader } from './key.js';
 import { PinCookie } from './pin-cookie.js';
 import { PinInside } from './pin-inside.js';
@@ -49,6 +51,7 @@ export class Balancer {
   #current = new Map<string, BackendState>();
   /** What the placement was built from. A reload that leaves this alone keeps the placement. */
   #layout = '';
+  readonly #hotKeys = new HotKeys();
   #tokens: PinTokens | undefined;
   readonly #unknownPins = new UnknownPins(() => this.emit({ type: 'unknown-pin' }));
   #shares: Promise<number[]> | undefined;
@@ -86,7 +89,10 @@ export class Balancer {
       slots,
       backup,
     }));
-    const layout = JSON.stringify([{ ...config.hash, key: undefined }, placed]);
+    const layout = JSON.stringify([
+      { ...config.hash, key: undefined, decodePath: undefined, bodySize: undefined },
+      placed,
+    ]);
     const placement =
       layout === this.#layout ? this.snapshot.placement : await inSlices(buildTiered(placed, config.hash));
     const { sticky } = config;
@@ -137,6 +143,12 @@ export class Balancer {
     this.#snapshot?.held?.close();
   }
 
+  countKey(key: string, spilled: boolean, request: PoolRequest, now: number): void {
+    if (!this.#hotKeys.count(key, spilled, now)) return;
+    const { keys } = this.snapshot;
+    this.#hotKeys.describe(key, keys.read(request) === key ? keys.sourceOf(request) : undefined);
+  }
+
   /** False once a reload or DNS has removed it. */
   has(backend: BackendState): boolean {
     return this.#current.get(backend.id) === backend;
@@ -184,6 +196,7 @@ export class Balancer {
     }));
     return {
       ...counters,
+      hotKeys: this.#hotKeys.stats((key) => snapshot.backends[snapshot.placement.owner(key)]?.id),
       storeDown: Number(snapshot.held?.storeDown === true),
       responses: { ...counters.responses },
       latencyCounts: [...counters.latencyCounts],

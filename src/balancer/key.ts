@@ -1,9 +1,11 @@
 import type { KeySource, PoolConfig } from '../config/schema.js';
+import { networkOf } from '../http/addresses.js';
 import { cookieValues } from '../http/cookies.js';
 import { fieldValue } from '../http/fields.js';
 import { compilePathPattern } from '../http/path-pattern.js';
-import { hostName, pathOf, queryValue } from '../http/target.js';
+import { decodedPath, hostName, pathOf, queryValue } from '../http/target.js';
 import { toByteString } from '../placement/bytes.js';
+import { claimOf, type JsonDocument, pathOfPointer, promptKey } from './body-keys.js';
 
 /** A request as the client sent it, in byte strings. */
 export interface KeyedRequest {
@@ -11,6 +13,8 @@ export interface KeyedRequest {
   /** Flat: name, value, name, value... */
   readonly headers: readonly string[];
   readonly clientIp: string;
+  /** The body, if it has been read for a source that needs it. */
+  readonly json?: JsonDocument | undefined;
 }
 
 /** All that the balancer reads of a request. */
@@ -23,16 +27,19 @@ export interface PoolRequest extends KeyedRequest {
   readonly key: string | undefined;
 }
 
+type KeyOptions = Pick<PoolConfig['hash'], 'key' | 'algorithm' | 'decodePath'>;
 type Read = (request: KeyedRequest) => string | undefined;
 
 /** Takes a request's key from the first source that has one. */
 export class KeyReader {
   readonly #sources: readonly KeySource[];
   readonly #readers: readonly Read[];
+  readonly #firstOnBody: number;
 
-  constructor(hash: Pick<PoolConfig['hash'], 'key' | 'algorithm'>) {
+  constructor(hash: KeyOptions) {
+    this.#firstOnBody = hash.key.findIndex(readsBody);
     this.#sources = hash.key;
-    this.#readers = hash.key.map((source) => readerOf(source, hash.algorithm === 'ketama'));
+    this.#readers = hash.key.map((source) => readerOf(source, hash));
   }
 
   read(request: KeyedRequest): string | undefined {
@@ -43,14 +50,25 @@ export class KeyReader {
     return undefined;
   }
 
+  /** Whether the search for this request's key gets as far as a source in the body. */
+  needsBody(request: KeyedRequest): boolean {
+    return this.#firstOnBody >= 0 && !this.#readers.slice(0, this.#firstOnBody).some((read) => read(request));
+  }
+
   /** The source that `read` takes this request's key from. */
   sourceOf(request: KeyedRequest): KeySource | undefined {
     return this.#sources[this.#readers.findIndex((read) => read(request))];
   }
 }
 
-/** ketama must agree with nginx, which ignores the case of names and hashes a query argument undecoded. */
-function readerOf(source: KeySource, likeNginx: boolean): Read {
+export function readsBody(source: KeySource | undefined): boolean {
+  return source?.type === 'json' || source?.type === 'prompt';
+}
+
+function readerOf(source: KeySource, { algorithm, decodePath }: KeyOptions): Read {
+  // ketama must agree with nginx, which ignores the case of names and hashes a query argument undecoded.
+  const likeNginx = algorithm === 'ketama';
+  const path = decodePath ? (target: string): string => decodedPath(pathOf(target)) : pathOf;
   switch (source.type) {
     case 'header':
       return (request) => fieldValue(request.headers, source.name);
@@ -66,17 +84,29 @@ function readerOf(source: KeySource, likeNginx: boolean): Read {
       return (request) => queryValue(request.target, wanted, likeNginx);
     }
     case 'path': {
-      if (source.pattern === undefined) return (request) => pathOf(request.target);
+      if (source.pattern === undefined) return (request) => path(request.target);
       const keyIn = compilePathPattern(source.pattern);
-      return (request) => keyIn(pathOf(request.target));
+      return (request) => keyIn(path(request.target));
     }
     case 'uri':
-      return (request) => request.target;
+      return decodePath
+        ? ({ target }) => path(target) + target.slice(pathOf(target).length)
+        : (request) => request.target;
     case 'host':
       return (request) => hostName(fieldValue(request.headers, 'host') ?? '');
     case 'none':
       return () => undefined;
-    case 'ip':
-      return (request) => request.clientIp;
+    case 'ip': {
+      const { bits } = source;
+      return bits ? (request) => networkOf(request.clientIp, bits) : (request) => request.clientIp;
+    }
+    case 'jwt':
+      return (request) => claimOf(fieldValue(request.headers, 'authorization'), source.name);
+    case 'json': {
+      const names = pathOfPointer(source.name);
+      return (request) => request.json?.keyAt(names);
+    }
+    case 'prompt':
+      return (request) => request.json && promptKey(request.json);
   }
 }

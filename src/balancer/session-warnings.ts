@@ -1,10 +1,12 @@
 // Notices, from live traffic, a config that loses sessions, and says how to mend it.
+
 import { spellKeySource } from '../config/key-source.js';
 import type { PoolConfig, SessionSource } from '../config/schema.js';
 import { cookieValues, parseSetCookie } from '../http/cookies.js';
 import { fieldValue, isNamed } from '../http/fields.js';
 import type { Placement } from '../placement/placement.js';
 import type { PoolRequest } from './key.js';
+import { KeyReader } from './key.js';
 
 export const WARNING_CAUSES = ['key-set-by-backend', 'untrusted-proxy', 'cookie-clash'] as const;
 
@@ -25,7 +27,8 @@ export class SessionChecks {
   /** The key sources that a backend could set. A pin keeps the session whatever they hash to. */
   #settable: readonly SessionSource[];
   #pinCookie: string | undefined;
-  #keyedByAddress: boolean;
+  /** Reads the pool's `ip` key alone. */
+  #address: KeyReader | undefined;
   #sampled = 0;
   /** The requests in this sample that an untrusted peer forwarded, by its address. */
   readonly #forwarded = new Map<string, number>();
@@ -36,16 +39,17 @@ export class SessionChecks {
     const named = hash.key.filter((source) => source.type === 'header' || source.type === 'cookie');
     this.#settable = sticky ? [] : (named as SessionSource[]);
     this.#pinCookie = sticky?.inside ? undefined : sticky?.cookie;
-    this.#keyedByAddress = hash.key.some((source) => source.type === 'ip');
+    const ip = hash.key.find((source) => source.type === 'ip');
+    this.#address = ip && new KeyReader({ ...hash, key: [ip] });
   }
 
   checkKey(request: PoolRequest, key: string | undefined): void {
-    if (!this.#keyedByAddress || key !== request.clientIp) return;
+    if (!this.#address || key === undefined || key !== this.#address.read(request)) return;
     if (!request.fromTrustedProxy && fieldValue(request.headers, 'x-forwarded-for') !== undefined) {
       this.#forwarded.set(key, (this.#forwarded.get(key) ?? 0) + 1);
     }
     if ((this.#forwarded.get(key) ?? 0) >= NEARLY_ALL) {
-      this.#keyedByAddress = false;
+      this.#address = undefined;
       this.#warn({
         cause: 'untrusted-proxy',
         message:

@@ -1,3 +1,4 @@
+import type { HotKeyStats } from './hot-keys.js';
 /** Upper bounds of the latency histogram, in seconds. */
 export const LATENCY_BUCKETS: readonly number[] = [
   0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60,
@@ -47,6 +48,7 @@ export interface PoolStats {
   movedStreams: number;
   /** Gauge: processes that cannot reach `hold.store`. */
   storeDown: number;
+  hotKeys: HotKeyStats;
 }
 
 export function emptyBackendStats(id: string): BackendStats {
@@ -78,6 +80,7 @@ export function emptyPoolStats(name: string): PoolStats {
     holdOverflows: 0,
     movedStreams: 0,
     storeDown: 0,
+    hotKeys: { requests: 0, keys: [] },
   };
 }
 

@@ -1,4 +1,6 @@
 import { isIP } from 'node:net';
+import { JsonDocument } from '../balancer/body-keys.js';
+import { digestOf } from '../balancer/hot-keys.js';
 import { KeyReader } from '../balancer/key.js';
 import { spellKeySource } from '../config/key-source.js';
 import { printable } from '../config/problem.js';
@@ -15,6 +17,7 @@ interface Request {
   readonly target: string;
   readonly headers: readonly (readonly [string, string])[];
   readonly peer: string;
+  readonly body: Buffer | undefined;
 }
 
 interface Explanation {
@@ -22,6 +25,7 @@ interface Explanation {
   /** Both are null for a request without a key. */
   readonly source: string | null;
   readonly key: string | null;
+  readonly digest?: string;
   readonly upstreams: readonly string[];
   readonly notes: readonly string[];
 }
@@ -33,7 +37,7 @@ function parseHeader(text: string): [string, string] {
   return [name.toLowerCase(), value];
 }
 
-export function parseRequest(url: string, headerFlags: string[], ip: string): Request {
+export function parseRequest(url: string, headerFlags: string[], ip: string, data?: string): Request {
   if (isIP(ip) === 0) throw new UsageError(`--ip takes an IP address, not ${JSON.stringify(ip)}`);
   // URL would rewrite the path, and the proxy hashes it as it was sent.
   const [, origin = '', rest = ''] = /^((?:https?|wss?):\/\/[^/?#]+|(?=\/))([^#]*)/i.exec(url) ?? [];
@@ -42,15 +46,21 @@ export function parseRequest(url: string, headerFlags: string[], ip: string): Re
   }
   const headers = headerFlags.map(parseHeader);
   if (origin && !headers.some(([name]) => name === 'host')) headers.unshift(['host', new URL(origin).host]);
-  return { target: toByteString(rest.startsWith('/') ? rest : `/${rest}`), headers, peer: ip };
+  return {
+    target: toByteString(rest.startsWith('/') ? rest : `/${rest}`),
+    headers,
+    peer: ip,
+    body: data === undefined ? undefined : Buffer.from(data),
+  };
 }
 
 /** Takes a request through the proxy's own router, client address rule and key reader. */
 export async function explainRequest(
   config: Config,
-  { target, headers, peer }: Request,
+  { target, headers, peer, body }: Request,
   route: string | undefined,
   replicas = Number.POSITIVE_INFINITY,
+  withDigest = false,
 ): Promise<Explanation> {
   const valuesOf = (wanted: string): string[] =>
     headers.flatMap(([name, value]) => (name === wanted ? value : []));
@@ -62,7 +72,12 @@ export async function explainRequest(
   const forwardedFor = valuesOf('x-forwarded-for').join(', ') || undefined;
   const clientIp = new TrustedProxies(config.trustedProxies).clientOf(peer, forwardedFor);
   const reader = new KeyReader(pool.hash);
-  const request = { target, headers: headers.flat(), clientIp };
+  const request = {
+    target,
+    headers: headers.flat(),
+    clientIp,
+    json: body && body.length <= pool.hash.bodySize ? new JsonDocument(body) : undefined,
+  };
   const key = reader.read(request);
 
   const notes: string[] = [];
@@ -78,14 +93,22 @@ export async function explainRequest(
   const owner = placed.members[placed.placement.owner(key)];
   if (owner?.drain) notes.push(`the owner, ${owner.id}, is draining`);
   const source = spellKeySource(reader.sourceOf(request) as KeySource);
-  return { route: pool.name, source, key: fromByteString(key), upstreams: placed.list(key, replicas), notes };
+  return {
+    route: pool.name,
+    source,
+    key: fromByteString(key),
+    ...(withDigest && { digest: digestOf(key) }),
+    upstreams: placed.list(key, replicas),
+    notes,
+  };
 }
 
-export function describeExplanation({ route, source, key, upstreams, notes }: Explanation): string[] {
+export function describeExplanation({ route, source, key, digest, upstreams, notes }: Explanation): string[] {
   return [
     `route      ${route}`,
     `source     ${source ?? 'none'}`,
     ...(key === null ? [] : [`key        ${key}`, `upstreams  ${upstreams.join(', ') || 'none'}`]),
+    ...(digest ? [`digest     ${digest}`] : []),
     ...notes.map((note) => `note       ${note}`),
   ].map(printable);
 }

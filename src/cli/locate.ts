@@ -1,4 +1,5 @@
 import { parseArgs } from 'node:util';
+import { digestOf } from '../balancer/hot-keys.js';
 import { loadConfig } from '../config/load.js';
 import { printable } from '../config/problem.js';
 import { toByteString } from '../placement/bytes.js';
@@ -22,7 +23,9 @@ Options:
       --replicas N     list the first N backends (default: 1; with --url, all)
       --url URL        explain a request for this URL
   -H, --header HEADER  a header of that request; may be repeated
+  -d, --data JSON      the body of that request, for json and prompt keys
       --ip ADDRESS     the address that the request comes from (default: 127.0.0.1)
+      --digest         add the digest by which "ringway status" lists a hot key
       --json           print JSON
 
 Examples:
@@ -36,6 +39,8 @@ const options = {
   url: { type: 'string' },
   header: { type: 'string', short: 'H', multiple: true },
   ip: { type: 'string' },
+  data: { type: 'string', short: 'd' },
+  digest: { type: 'boolean' },
   json: { type: 'boolean' },
 } as const;
 
@@ -48,17 +53,31 @@ function keysFrom(args: string[]): Batches {
   return readKeys(process.stdin, 'standard input');
 }
 
-async function printLines(pool: PlacedPool, batches: Batches, replicas: number): Promise<void> {
+async function printLines(
+  pool: PlacedPool,
+  batches: Batches,
+  replicas: number,
+  digest: boolean,
+): Promise<void> {
   const line = (key: string): string =>
-    `${[fromByteString(key), ...pool.list(key, replicas)].map(printable).join('\t')}\n`;
+    `${[fromByteString(key), ...pool.list(key, replicas), ...(digest ? [digestOf(key)] : [])].map(printable).join('\t')}\n`;
   for await (const keys of batches) await write(keys.map(line).join(''));
 }
 
 /** One array, written as the keys arrive. */
-async function printArray(pool: PlacedPool, batches: Batches, replicas: number): Promise<void> {
+async function printArray(
+  pool: PlacedPool,
+  batches: Batches,
+  replicas: number,
+  digest: boolean,
+): Promise<void> {
   let printed = 0;
   const entry = (key: string): string => {
-    const json = JSON.stringify({ key: fromByteString(key), upstreams: pool.list(key, replicas) });
+    const json = JSON.stringify({
+      key: fromByteString(key),
+      upstreams: pool.list(key, replicas),
+      ...(digest && { digest: digestOf(key) }),
+    });
     return `${printed++ === 0 ? '' : ','}\n  ${json}`;
   };
   await write('[');
@@ -74,17 +93,24 @@ async function run(args: string[]): Promise<number> {
 
   if (values.url !== undefined) {
     if (positionals.length > 0) throw new UsageError('give either keys or --url, not both');
-    const request = parseRequest(values.url, values.header ?? [], values.ip ?? '127.0.0.1');
-    const explanation = await explainRequest(await loadConfig(file), request, values.route, replicas);
+    const request = parseRequest(values.url, values.header ?? [], values.ip ?? '127.0.0.1', values.data);
+    const explanation = await explainRequest(
+      await loadConfig(file),
+      request,
+      values.route,
+      replicas,
+      values.digest,
+    );
     await (values.json ? printJson(explanation) : printText([describeExplanation(explanation)]));
     return 0;
   }
 
   if (values.header || values.ip !== undefined) throw new UsageError('--header and --ip need --url');
+  if (values.data !== undefined) throw new UsageError('--data needs --url');
   const batches = keysFrom(positionals);
   const pool = await PlacedPool.of(choosePool(await loadConfig(file), values.route));
   if (pool.choose('') < 0) throw new Error(`every backend of ${pool.config.name} is draining`);
-  await (values.json ? printArray : printLines)(pool, batches, replicas ?? 1);
+  await (values.json ? printArray : printLines)(pool, batches, replicas ?? 1, values.digest === true);
   return 0;
 }
 

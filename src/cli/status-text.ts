@@ -37,7 +37,16 @@ export function statusLines({
   ].map(printable);
 }
 
-function poolLines({ name, algorithm, key, dns, warnings = [], hold, upstreams }: PoolView): string[] {
+function poolLines({
+  name,
+  algorithm,
+  key,
+  dns,
+  warnings = [],
+  hold,
+  hotKeys = [],
+  upstreams,
+}: PoolView): string[] {
   const up = upstreams.filter(({ state }) => state === 'up').length;
   return [
     '',
@@ -48,7 +57,19 @@ function poolLines({ name, algorithm, key, dns, warnings = [], hold, upstreams }
       ? ['Warning: hold.store cannot be reached, so replicas may split a key']
       : []),
     ...upstreamTable(upstreams, Boolean(hold)),
+    ...hotKeyTable(hotKeys),
   ];
+}
+
+function hotKeyTable(hotKeys: PoolView['hotKeys']): string[] {
+  const rows = hotKeys.map(({ digest, share, owner, spills, key }) => [
+    digest,
+    percent(share),
+    owner ?? '',
+    String(spills),
+    key ?? '',
+  ]);
+  return rows.length === 0 ? [] : ['', ...table('lrlrl', ['HOT KEY', 'SHARE', 'OWNER', 'SPILLS', ''], rows)];
 }
 
 function upstreamTable(upstreams: UpstreamView[], holds: boolean): string[] {

@@ -5,33 +5,55 @@ import { textOf } from './values.js';
 
 /** A header's name is in lower case. */
 export type KeySource =
-  | { type: 'header' | 'cookie' | 'query'; name: string }
+  | { type: 'header' | 'cookie' | 'query' | 'jwt' | 'json'; name: string }
   | { type: 'path'; pattern?: string | undefined }
-  | { type: 'uri' | 'host' | 'ip' | 'none' };
+  /** `bits` are how many of an IPv4 and of an IPv6 address count. */
+  | { type: 'ip'; bits?: readonly [number, number] | undefined }
+  | { type: 'uri' | 'host' | 'prompt' | 'none' };
 
 export type SessionSource = { type: 'header' | 'cookie'; name: string };
 
-const TYPES = ['header', 'cookie', 'query', 'path', 'uri', 'host', 'ip', 'none'] as const;
+export const KEY_TYPES = [
+  'header',
+  'cookie',
+  'query',
+  'path',
+  'uri',
+  'host',
+  'ip',
+  'jwt',
+  'json',
+  'prompt',
+  'none',
+] as const;
 const NEEDS_LIST = 'several key sources need a list, which gives their order';
 
 /** `ip`, `header:x-user-id` or `{ header: x-user-id }`. */
 export function parseKeySource(value: unknown): KeySource {
   const [word, argument] = split(value);
-  const type = findName(word, TYPES);
+  const type = findName(word, KEY_TYPES);
+  if (/^\d+$/.test(word))
+    throw new ConfigError('inside [ ], a source with a comma needs quotes, as in "ip:24,64"');
   if (type === undefined) {
-    const meant = suggest(word, TYPES);
-    const hint = meant ? `did you mean "${meant}"?` : `expected ${oneOf(TYPES)}, as in header:x-user-id`;
+    const meant = suggest(word, KEY_TYPES);
+    const hint = meant ? `did you mean "${meant}"?` : `expected ${oneOf(KEY_TYPES)}, as in header:x-user-id`;
     throw new ConfigError(`unknown key source; ${hint}`);
   }
   if (type === 'path') return argument === '' ? { type } : { type, pattern: parsePattern(argument) };
-  if (type === 'uri' || type === 'host' || type === 'ip' || type === 'none') {
+  if (type === 'ip') return argument === '' ? { type } : { type, bits: parseBits(argument) };
+  if (type === 'json') {
+    if (/^(\/([^~/]|~[01])*)+$/.test(argument)) return { type, name: argument };
+    throw new ConfigError('json needs a JSON Pointer, as in json:/user/id');
+  }
+  if (type === 'uri' || type === 'host' || type === 'prompt' || type === 'none') {
     if (argument !== '') throw new ConfigError(`${type} takes no name`);
     return { type };
   }
   if (argument === '') throw new ConfigError(`${type} needs a name, as in ${type}:user`);
+  if (type === 'jwt') return { type, name: argument };
   if (type === 'query') {
     if (/[\p{Cc}\p{Cs}&=#]/u.test(argument)) throw new ConfigError('a query name must not hold &, = or #');
-    if (/,\s/.test(argument) || TYPES.some((other) => new RegExp(`,${other}(:|$)`, 'i').test(argument))) {
+    if (/,\s/.test(argument) || KEY_TYPES.some((other) => new RegExp(`,${other}(:|$)`, 'i').test(argument))) {
       throw new ConfigError(NEEDS_LIST);
     }
     return { type, name: argument };
@@ -62,6 +84,15 @@ function split(value: unknown): [string, string] {
   return [entry[0], textOf(argument)];
 }
 
+function parseBits(text: string): [number, number] {
+  const [, v4, v6] = /^(\d+) *, *(\d+)$/.exec(text) ?? [];
+  if (Number(v4) >= 1 && Number(v4) <= 32 && Number(v6) >= 1 && Number(v6) <= 128)
+    return [Number(v4), Number(v6)];
+  throw new ConfigError(
+    'ip takes no name, only the bits that count of IPv4 (1-32) and IPv6 (1-128), as in "ip:24,64"',
+  );
+}
+
 function parsePattern(pattern: string): string {
   try {
     new RegExp(pattern);
@@ -79,5 +110,6 @@ function parsePattern(pattern: string): string {
 /** The inverse of `parseKeySource`. */
 export function spellKeySource(source: KeySource): string {
   if ('name' in source) return `${source.type}:${source.name}`;
+  if ('bits' in source && source.bits) return `ip:${source.bits}`;
   return 'pattern' in source && source.pattern ? `${source.type}:${source.pattern}` : source.type;
 }

@@ -8,7 +8,7 @@ import {
   parseToken,
 } from './http-syntax.js';
 import type { KeySource, SessionSource } from './key-source.js';
-import { parseKeySource, parseSessionSource } from './key-source.js';
+import { KEY_TYPES, parseKeySource, parseSessionSource } from './key-source.js';
 import { ConfigError } from './problem.js';
 import { parseBoolean, parseNumber, parseRange } from './units.js';
 import * as is from './values.js';
@@ -18,17 +18,15 @@ export const SLOTS = 16_384;
 export const RING_DEFAULTS = { virtualNodes: 1024, probes: 4 } as const;
 const MANY = 1_000_000;
 
-type KeyInput = string | { header: string } | { cookie: string } | { query: string } | { path: string };
+type KeyInput = string | { [Type in KeySource['type']]?: string };
 
 const keySource = is.value<KeySource, KeyInput>(
   {
     anyOf: [
-      { type: 'string', examples: ['ip', 'path', 'uri', 'host', 'none'] },
+      { type: 'string', examples: KEY_TYPES },
       {
         type: 'object',
-        properties: Object.fromEntries(
-          ['header', 'cookie', 'query', 'path'].map((n) => [n, { type: 'string' }]),
-        ),
+        properties: Object.fromEntries(KEY_TYPES.map((type) => [type, { type: 'string' }])),
         additionalProperties: false,
         minProperties: 1,
         maxProperties: 1,
@@ -47,6 +45,8 @@ const hash = z.strictObject({
   ),
   probes: optional(is.integer(1, 32), `Ring positions tried per key; ${RING_DEFAULTS.probes} by default.`),
   tags: optional(is.flag, 'Hash only the {tag} of a key that has one. Off by default, except for slots.'),
+  decodePath: option(is.flag, false, 'Decode a path before it is a key, so that a@x and a%40x are one.'),
+  bodySize: option(is.size('1', '16MiB'), '1MiB', 'The largest body that json and prompt keys read.'),
   spreadZones: option(is.flag, false, "A key's preference list takes distinct zones first."),
 });
 

@@ -50,7 +50,7 @@ export interface PoolConfig extends PlainOptions {
   /** No trailing slash. Empty: any path. */
   path: string;
   stripPrefix: boolean;
-  hash: PlacementOptions & { key: KeySource[] };
+  hash: PlacementOptions & { key: KeySource[]; decodePath: boolean; bodySize: number };
   healthCheck:
     | false
     | {

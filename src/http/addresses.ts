@@ -67,3 +67,28 @@ export function withoutBrackets(host: string): string {
 export function socketPathOf(url: string): string | undefined {
   return url.startsWith('unix:/') ? url.slice('unix:'.length) : undefined;
 }
+
+/** An address with all but its first `bits` cleared: so many of an IPv4 address, and so many of an IPv6 one. */
+export function networkOf(address: string, [v4, v6]: readonly [number, number]): string {
+  const mask = (parts: number[], width: number, bits: number): number[] =>
+    parts.map((part, index) => {
+      const cleared = Math.min(Math.max((index + 1) * width - bits, 0), width);
+      return (part >> cleared) << cleared;
+    });
+  const family = isIP(address);
+  if (family !== 6) return family === 4 ? mask(address.split('.').map(Number), 8, v4).join('.') : address;
+  // URL writes an address that ends in IPv4 form with groups throughout.
+  const written = withoutBrackets(new URL(`http://[${address.replace(/%.*/, '')}]`).hostname);
+  const [head = [], tail = []] = written.split('::').map((half) =>
+    half
+      .split(':')
+      .filter(Boolean)
+      .map((group) => Number.parseInt(group, 16)),
+  );
+  const groups = [...head, ...new Array<number>(8 - head.length - tail.length).fill(0), ...tail];
+  return parseHop(
+    mask(groups, 16, v6)
+      .map((group) => group.toString(16))
+      .join(':'),
+  ) as string;
+}

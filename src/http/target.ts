@@ -42,3 +42,11 @@ export function decodeBytes(text: string): string {
     match === '+' ? ' ' : String.fromCharCode(Number.parseInt(match.slice(1), 16)),
   );
 }
+
+/** One spelling for all that mean the same path. `/`, `?` and `%` stay encoded, as they would change its meaning. */
+export function decodedPath(path: string): string {
+  return path.replace(/%([\da-f]{2})/gi, (encoded, hex: string) => {
+    const character = String.fromCharCode(Number.parseInt(hex, 16));
+    return '/?%'.includes(character) ? encoded.toUpperCase() : character;
+  });
+}

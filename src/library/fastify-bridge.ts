@@ -29,7 +29,9 @@ export function readKey(keys: KeyReader, request: FastifyRequest): Key | undefin
   for (const [name, value] of Object.entries({ ...request.headers, host: request.host })) {
     for (const each of [value ?? []].flat()) headers.push(name, String(each));
   }
-  const key = keys.read({ target: request.originalUrl, headers, clientIp: plainAddress(request.ip ?? '') });
+  const keyed = { target: request.originalUrl, headers, clientIp: plainAddress(request.ip ?? '') };
+  // The dispatcher reads a body, and then goes through the sources itself.
+  const key = keys.needsBody(keyed) ? undefined : keys.read(keyed);
   return key === undefined ? undefined : Buffer.from(key, 'latin1');
 }
 
@@ -52,7 +54,7 @@ export function forwardedHeaders(request: FastifyRequest, headers: IncomingHttpH
   });
 }
 
-/** Adds the key, and a signal that ends the backend's request when the client leaves. */
+/** Adds the key, the client's address, and a signal that ends the backend's request when the client leaves. */
 export function withExtras(
   headers: IncomingHttpHeaders,
   key: Key | undefined,
@@ -60,7 +62,7 @@ export function withExtras(
 ): IncomingHttpHeaders {
   const signal = Object.assign(new EventEmitter(), { aborted: reply.raw.destroyed });
   reply.raw.once('close', () => signal.emit('abort'));
-  return { ...headers, [EXTRAS]: { key, signal } };
+  return { ...headers, [EXTRAS]: { key, signal, clientIp: plainAddress(reply.request.ip ?? '') } };
 }
 
 /** The least that @fastify/http-proxy takes as its `undici` option. */

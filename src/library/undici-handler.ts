@@ -12,6 +12,8 @@ import type { RequestOptions, UpstreamHandler } from '../upstream/upstream-reque
 export interface DispatchOptions extends Dispatcher.DispatchOptions {
   /** A byte string that replaces the configured key sources. */
   key?: string | undefined;
+  /** From the Fastify plugin, which knows the client. */
+  clientIp?: string | undefined;
 }
 
 export function toRequestOptions(options: DispatchOptions, config: PoolConfig): RequestOptions {
@@ -31,7 +33,7 @@ export function toRequestOptions(options: DispatchOptions, config: PoolConfig): 
   return {
     target: path,
     headers,
-    clientIp: '',
+    clientIp: options.clientIp ?? '',
     fromTrustedProxy: false,
     headFirst: false,
     trailers: undefined,

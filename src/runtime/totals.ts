@@ -1,5 +1,6 @@
 import type { Backend } from '../balancer/backend.js';
 import type { PoolEvent } from '../balancer/balancer.js';
+import { addHotKeys } from '../balancer/hot-keys.js';
 import type { BackendStats, PoolStats, StatusCounts } from '../balancer/stats.js';
 import type { EdgeStats } from '../edge/edge.js';
 import { codeOf, isLocalShortage } from '../http/system-errors.js';
@@ -52,6 +53,7 @@ export function countersOf(totals: Totals): Totals {
   const pools = totals.pools.map((pool) => ({
     ...pool,
     storeDown: 0,
+    hotKeys: { requests: 0, keys: [] },
     upstreams: pool.upstreams.map((upstream) => ({
       ...upstream,
       inFlight: 0,
@@ -83,6 +85,7 @@ function addPools(a: PoolStats, b: PoolStats): PoolStats {
     latencySeconds: a.latencySeconds + b.latencySeconds,
     holdOverflows: a.holdOverflows + b.holdOverflows,
     movedStreams: a.movedStreams + b.movedStreams,
+    hotKeys: addHotKeys(a.hotKeys, b.hotKeys),
     storeDown: a.storeDown + b.storeDown,
     retriesDenied: a.retriesDenied + b.retriesDenied,
   };

@@ -29,6 +29,9 @@ export class RequestBody {
   #listening = false;
   #ended = false;
   #timer: NodeJS.Timeout | undefined;
+  /** Set while the body is read ahead of the first attempt. */
+  #ahead: { wantsMore(chunk: Buffer): boolean; done(whole: Buffer[] | undefined): void } | undefined;
+  #onFreed: (() => void) | undefined;
 
   constructor(
     source: Readable,
@@ -66,6 +69,30 @@ export class RequestBody {
     return this.#ended;
   }
 
+  /**
+   * Reads on while `wantsMore` says so, and gives all the chunks if that was to the end. The first attempt still
+   * gets them. `onFreed` hears when they have been sent on or dropped.
+   */
+  readAhead(wantsMore: (chunk: Buffer) => boolean, onFreed: () => void): Promise<Buffer[] | undefined> {
+    this.#onFreed = onFreed;
+    return new Promise((done) => {
+      this.#ahead = { wantsMore, done };
+      this.#resume();
+    });
+  }
+
+  stopReadingAhead(): void {
+    if (!this.#ahead) return;
+    this.#pause();
+    this.#ahead.done(this.#ended ? this.#kept : undefined);
+    this.#ahead = undefined;
+  }
+
+  readonly #free = (): void => {
+    this.#onFreed?.();
+    this.#onFreed = undefined;
+  };
+
   /** The body from its first byte. The source is not read before the attempt has a connection. */
   open(): Readable {
     this.#pause();
@@ -76,12 +103,14 @@ export class RequestBody {
         if (attempt !== this.#attempt) return;
         if (!this.#caughtUp) for (const chunk of this.#kept ?? []) attempt.push(chunk);
         this.#caughtUp = true;
+        if (this.#bytes > this.#keepBytes) this.#kept = undefined;
         if (this.#ended) attempt.push(null);
         else this.#resume();
       },
     });
     // undici reports the same error to the attempt's handler.
     attempt.on('error', ignore);
+    if (this.#onFreed) attempt.once('close', this.#free);
     this.#attempt = attempt;
     return attempt;
   }
@@ -93,6 +122,8 @@ export class RequestBody {
 
   /** Lets go of the source. What is left of a client's upload is discarded, to keep its connection usable. */
   release(): void {
+    this.stopReadingAhead();
+    this.#free();
     clearTimeout(this.#timer);
     this.#attempt = undefined;
     this.#kept = undefined;
@@ -123,6 +154,7 @@ export class RequestBody {
     const source = this.#source;
     const onEnd = (): void => {
       this.#ended = true;
+      this.stopReadingAhead();
       clearTimeout(this.#timer);
       if (this.#caughtUp) this.#attempt?.push(null);
     };
@@ -145,6 +177,12 @@ export class RequestBody {
     const limit = this.#limits?.bodySize;
     if (limit && this.#bytes > limit) {
       this.#onFailure(new BalancerError('RINGWAY_BODY_TOO_LARGE'));
+      return;
+    }
+    if (this.#ahead) {
+      this.#kept?.push(chunk);
+      if (this.#ahead.wantsMore(chunk)) this.#timer?.refresh();
+      else this.stopReadingAhead();
       return;
     }
     if (this.#bytes > this.#keepBytes) this.#kept = undefined;

@@ -4,6 +4,7 @@ import type { Balancer } from '../balancer/balancer.js';
 import { BalancerError } from '../balancer/errors.js';
 import type { HeldKeys } from '../balancer/held-keys.js';
 import type { PoolRequest } from '../balancer/key.js';
+import { readsBody } from '../balancer/key.js';
 import { type Selection, selectBackend } from '../balancer/select.js';
 import { OWNER_FIELD, REASON_FIELD } from '../http/forwarding.js';
 import { codeOf } from '../http/system-errors.js';
@@ -11,6 +12,7 @@ import { toByteString } from '../placement/bytes.js';
 import type { BackendConnections } from './connections.js';
 import { PrivateConnections } from './connections.js';
 import { classify, isCallersFault } from './failures.js';
+import { readJsonAhead } from './read-ahead.js';
 import { type BodyLimits, RequestBody } from './request-body.js';
 import type { RetryBudget } from './retry-budget.js';
 import type { Stream } from './streams.js';
@@ -68,7 +70,7 @@ export class UpstreamRequest implements ResponseHandler {
   /** With `RINGWAY_PIN_LOST`: the cookies that take away a pin which can never be followed again. */
   unpin: string[] | undefined;
   readonly #pool: PoolServices;
-  readonly #options: RequestOptions;
+  #options: RequestOptions;
   readonly #handler: UpstreamHandler;
   #body: RequestBody | undefined;
   /** Set while an attempt is under way. `#endAttempt` alone clears it. */
@@ -113,12 +115,27 @@ export class UpstreamRequest implements ResponseHandler {
     }
     snapshot.pins?.strip?.(options.fields);
     this.#pool.budget.earn(snapshot.config.retries);
-    this.#select((selection) =>
-      selection instanceof BalancerError ? this.#refuse(selection) : this.#send(selection, false),
-    );
+    if (options.body && !options.key && snapshot.keys.needsBody(options)) void this.#readKeyFromBody();
+    else this.#select(this.#sendFirst);
   }
 
-  #select(then: (selection: Selection | BalancerError) => void): void {
+  async #readKeyFromBody(): Promise<void> {
+    const { config, keys } = this.#pool.balancer.snapshot;
+    const { body, fields } = this.#options;
+    const json = await readJsonAhead(this.#body ?? body, fields, config.hash.bodySize, this.#options.onContinue);
+    if (this.#ended) return;
+    // Only the key is kept, as a parsed body can be large and a request can be long.
+    const withBody = { ...this.#options, json };
+    if (readsBody(keys.sourceOf(withBody))) this.#options = { ...this.#options, key: keys.read(withBody) };
+    this.#select(this.#sendFirst);
+  }
+
+  #sendFirst(selection: Selection | BalancerError): void {
+    if (selection instanceof BalancerError) this.#refuse(selection);
+    else this.#send(selection, false);
+  }
+
+  #select(then: (this: UpstreamRequest, selection: Selection | BalancerError) => void): void {
     const { balancer, connections } = this.#pool;
     const own = this.#options.privateConnections?.backendIn(connections);
     const selection = selectBackend(
@@ -127,8 +144,8 @@ export class UpstreamRequest implements ResponseHandler {
       this.#tried,
       own && balancer.has(own) ? own : undefined,
     );
-    if (!(selection instanceof Promise)) then(selection);
-    else void selection.then((error) => this.#ended || (error ? then(error) : this.#select(then)));
+    if (!(selection instanceof Promise)) then.call(this, selection);
+    else void selection.then((error) => this.#ended || (error ? then.call(this, error) : this.#select(then)));
   }
 
   /** Ends the request from the caller's side. No backend is blamed. */
@@ -403,8 +420,10 @@ export class UpstreamRequest implements ResponseHandler {
     this.#body?.release();
     this.#pool.onEnd(this);
     if (!this.selection) return;
-    const { backend, owner, reason } = this.selection;
-    backend.stats.lastActive = Date.now();
+    const { backend, owner, reason, key } = this.selection;
+    const now = Date.now();
+    backend.stats.lastActive = now;
+    if (key !== undefined) this.#pool.balancer.countKey(key, reason === 'overloaded', this.#options, now);
     if (!owner || reason === 'owner') return;
     if (reason === 'pinned') owner.stats.pinned++;
     else if (reason === 'overloaded') owner.stats.spills++;

@@ -36,6 +36,8 @@ describe('a resolved config', () => {
             probes: 4,
             tags: false,
             spreadZones: false,
+            decodePath: false,
+            bodySize: 1024 * 1024,
           },
           boundedLoad: { factor: 1.25, slack: 32, hotKey: 16 },
           healthCheck: {
