@@ -37,13 +37,15 @@ export class BackendWatch {
   }
 
   snapshot(): Backend & Health {
-    return {
-      ...this.backend,
-      draining: this.drainedByAdmin || this.health.draining,
-      healthy: this.health.state === 'up',
-      unresponsive: this.health.unresponsive,
+    const { state, draining, unresponsive } = this.health;
+    const health = {
+      draining: this.drainedByAdmin || draining,
+      healthy: state === 'up',
+      unresponsive,
       since: this.since,
     };
+    // A spread with further members is several times slower, which shows with thousands of backends.
+    return Object.assign({}, this.backend, health);
   }
 
   /** Starts, replaces or ends the active check. A check that has not changed keeps its rhythm. */

@@ -30,7 +30,7 @@ export interface HealthEvents {
 
 function report(watch: BackendWatch): BackendReport {
   const { state, why, lastProbe, ejections } = watch.health;
-  return { ...watch.snapshot(), state, why, lastProbe, ejections, drainedBy: drainerOf(watch) };
+  return Object.assign(watch.snapshot(), { state, why, lastProbe, ejections, drainedBy: drainerOf(watch) });
 }
 
 function drainerOf({ backend, drainedByAdmin, health }: BackendWatch): BackendReport['drainedBy'] {

@@ -1,5 +1,3 @@
-// Every reach into a private part of Node, its request parser and HTTP/2 aside. `checkNode` proves at start-up that each still works.
-import type { ChildProcess } from 'node:child_process';
 import { createServer, IncomingMessage } from 'node:http';
 import { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
@@ -63,25 +61,6 @@ export function withUpgradeFilter(accepts: (request: IncomingMessage) => boolean
 /** Whether Node's parser saw an offer to upgrade in a request of that class, taken or not. */
 export function offersUpgrade(request: IncomingMessage): boolean {
   return (request as { [OFFERED]?: boolean })[OFFERED] === true;
-}
-
-/**
- * node:cluster offers a worker one connection at a time, and keeps it open for ever if the worker dies
- * before answering. Closing it lets the client try again. Call the returned check once the worker listens.
- */
-export function closeOfferOnExit(child: ChildProcess): () => void {
-  let offered: { close?(): void } | undefined;
-  let heardCluster = false;
-  const send = child.send;
-  child.send = (...args: unknown[]): boolean => {
-    heardCluster ||= (args[0] as { cmd?: unknown }).cmd === 'NODE_CLUSTER';
-    if (args[1] && typeof args[1] === 'object') offered = args[1];
-    return Reflect.apply(send, child, args);
-  };
-  child.once('exit', () => offered?.close?.());
-  return () => {
-    if (!heardCluster) throw unsupported('node:cluster no longer talks to a worker through its send()');
-  };
 }
 
 /**

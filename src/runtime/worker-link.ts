@@ -1,8 +1,7 @@
 import cluster, { type Worker } from 'node:cluster';
 import { fileURLToPath } from 'node:url';
 import type { Backend, Health } from '../balancer/backend.js';
-import { closeOfferOnExit } from '../internals/node.js';
-import { passOnLostOffers } from './connection-offers.js';
+import { watchOffers } from '../internals/cluster.js';
 import type { OnEvent } from './data-plane.js';
 import { NO_TOTALS, type Totals } from './totals.js';
 import { type FromWorker, HEARTBEAT_MS, type ToWorker, type WorkerCalls } from './worker-messages.js';
@@ -41,8 +40,7 @@ export class WorkerLink {
     cluster.setupPrimary({ exec: fileURLToPath(new URL('./worker-main.js', import.meta.url)), args: [] });
     const worker = cluster.fork();
     this.#worker = worker;
-    this.checkInternals = closeOfferOnExit(worker.process);
-    passOnLostOffers(worker.process);
+    this.checkInternals = watchOffers(worker.process);
 
     // Counting beats, not time, keeps a suspended machine from looking like a hung worker.
     const watchdog = setInterval(() => {

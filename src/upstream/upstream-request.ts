@@ -122,7 +122,12 @@ export class UpstreamRequest implements ResponseHandler {
   async #readKeyFromBody(): Promise<void> {
     const { config, keys } = this.#pool.balancer.snapshot;
     const { body, fields } = this.#options;
-    const json = await readJsonAhead(this.#body ?? body, fields, config.hash.bodySize, this.#options.onContinue);
+    const json = await readJsonAhead(
+      this.#body ?? body,
+      fields,
+      config.hash.bodySize,
+      this.#options.onContinue,
+    );
     if (this.#ended) return;
     // Only the key is kept, as a parsed body can be large and a request can be long.
     const withBody = { ...this.#options, json };

@@ -3,8 +3,9 @@ import { readFileSync } from 'node:fs';
 import { Server } from 'node:http';
 import { Socket } from 'node:net';
 import { expect, test, vi } from 'vitest';
+import { watchOffers } from '../../src/internals/cluster.js';
 import { checkHttp2 } from '../../src/internals/http2.js';
-import { checkNode, closeOfferOnExit, stdoutUnblocker } from '../../src/internals/node.js';
+import { checkNode, stdoutUnblocker } from '../../src/internals/node.js';
 import { checkRequestParser } from '../../src/internals/request-parser.js';
 import { checkUndici } from '../../src/internals/undici.js';
 
@@ -30,7 +31,7 @@ test('undici is held to one version', () => {
 
 test('the hook into node:cluster fails its check until it has seen a message of the cluster', () => {
   const child = Object.assign(new ChildProcess(), { send: (_message: object) => true });
-  const check = closeOfferOnExit(child);
+  const check = watchOffers(child);
   expect(check).toThrow('node:cluster no longer talks');
   child.send({ cmd: 'NODE_CLUSTER' });
   expect(check).not.toThrow();

@@ -1,4 +1,5 @@
 import type { ChildProcess } from 'node:child_process';
+import { unsupported } from './node.js';
 
 /** A connection that has failed to reach a worker this often is closed, as one process would close it. */
 const MAX_OFFERS = 4;
@@ -6,14 +7,17 @@ const MAX_OFFERS = 4;
 const failedOffers = new WeakMap<object, number>();
 
 /**
- * node:cluster offers a worker one connection at a time, and waits for its answer. A worker that is out of
- * file descriptors never sees the offer, so it would never get another. This answers in its place.
+ * node:cluster offers a worker one connection at a time, and waits for its answer. A worker that dies first
+ * would leave that connection open for ever, and one that is out of file descriptors never sees the offer and
+ * would never get another. This mends both. Call the returned check once the worker listens.
  */
-export function passOnLostOffers(child: ChildProcess): void {
-  let offer: { seq: unknown; handle: object } | undefined;
+export function watchOffers(child: ChildProcess): () => void {
+  let offer: { seq: unknown; handle: { close?(): void } } | undefined;
+  let heardCluster = false;
   const send = child.send;
   child.send = (...args: unknown[]): boolean => {
-    const { act, seq } = args[0] as { act?: unknown; seq?: unknown };
+    const { cmd, act, seq } = args[0] as Record<string, unknown>;
+    heardCluster ||= cmd === 'NODE_CLUSTER';
     if (act === 'newconn') offer = { seq, handle: args[1] as object };
     return Reflect.apply(send, child, args);
   };
@@ -26,4 +30,9 @@ export function passOnLostOffers(child: ChildProcess): void {
     // The primary closes its copy of an accepted connection, and offers a declined one to the next worker.
     child.emit('internalMessage', { cmd: 'NODE_CLUSTER', ack: seq, accepted: failures >= MAX_OFFERS });
   });
+  // The primary has closed its copy of one that was taken, and closing that again does nothing.
+  child.once('exit', () => offer?.handle.close?.());
+  return () => {
+    if (!heardCluster) throw unsupported('node:cluster no longer talks to a worker through its send()');
+  };
 }
