@@ -22,14 +22,16 @@ export interface Health {
   readonly healthy: boolean;
   /** The admin API or its own probe answers drain it. */
   readonly draining: boolean;
+  /** It is out for failing requests, though it has probes and passes them. */
+  readonly ejected?: boolean | undefined;
   /** It is down, and its last probe got no answer at all, so requests that wait on it are given up. */
   readonly unresponsive?: boolean | undefined;
   /** When it joined or recovered, in epoch milliseconds, for slow start. 0 for a backend up from the start. */
   readonly since: number;
 }
 
-export function healthOf({ healthy, draining, unresponsive, since }: Health): Health {
-  return { healthy, draining, unresponsive, since };
+export function healthOf({ healthy, draining, ejected, unresponsive, since }: Health): Health {
+  return { healthy, draining, ejected, unresponsive, since };
 }
 
 /** A failure or two, or old ones, say little about the next attempt. */

@@ -139,6 +139,11 @@ export class Balancer {
     this.#snapshot?.held?.onChange();
   }
 
+  /** For a pool that a reload has removed. It may only have a new name, under which its rooms start afresh. */
+  abandonKeys(): void {
+    this.#snapshot?.held?.abandon();
+  }
+
   close(): void {
     this.#snapshot?.held?.close();
   }

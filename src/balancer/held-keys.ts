@@ -71,6 +71,8 @@ export class HeldKeys {
   /** Call when a snapshot takes effect. */
   configure(ring: HoldingRing): void {
     const sameStore = this.#ring && this.#hold.store === (ring.config.hold as Hold).store;
+    // Keys would go by other names from now on, and not be found.
+    if (this.#ring && usesTags(this.#ring) !== usesTags(ring)) this.abandon();
     this.#ring = ring;
     this.#byId = new Map(ring.backends.map((backend) => [backend.id, backend]));
     if (!sameStore) this.#openStores(ring.config);
@@ -92,14 +94,11 @@ export class HeldKeys {
    * The key's entry, or an error, or a promise after which to ask again unless it gives an error. Undefined when
    * the table is full, and the key is not held.
    */
-  find(key: string, tried: readonly BackendState[]): HeldKey | BalancerError | Waiting | undefined {
+  find(key: string): HeldKey | BalancerError | Waiting | undefined {
     const name = this.#nameOf(key);
     const held = this.table.get(name);
     if (held && !held.on.lost) {
-      const { backend } = held.on;
-      // One request cannot go elsewhere by itself. It waits for the backend to be found down.
-      if (tried.includes(backend)) return this.#until(() => held.on.lost);
-      return isFull(this.#ring as Ring, backend) ? new BalancerError('RINGWAY_PIN_AT_LIMIT') : held;
+      return isFull(this.#ring as Ring, held.on.backend) ? new BalancerError('RINGWAY_PIN_AT_LIMIT') : held;
     }
     const waiting = this.#waiting.get(name);
     if (waiting) return waiting;
@@ -123,6 +122,13 @@ export class HeldKeys {
     const name = this.#nameOf(key);
     const held = this.table.get(name);
     return held && !held.on.lost ? held.on.backend.id : this.#leases?.find(name);
+  }
+
+  /** Closes the streams of all keys, so that their clients meet again wherever they now belong. */
+  abandon(): void {
+    const all = [...this.#backends.values()];
+    this.#backends.clear();
+    this.#lose(all);
   }
 
   close(): void {
@@ -251,13 +257,6 @@ export class HeldKeys {
     });
   }
 
-  async #until(done: () => boolean): Waiting {
-    for (const deadline = performance.now() + WAIT_MS; !done(); await delay(POLL_MS)) {
-      if (performance.now() >= deadline) return new BalancerError('RINGWAY_KEY_HELD');
-    }
-    return undefined;
-  }
-
   #expire(): void {
     const names = this.table.expire(this.#hold.idle, EXPIRY_BATCH);
     // A key that is being claimed again must not be released behind that claim.
@@ -279,21 +278,25 @@ export class HeldKeys {
     return true;
   }
 
-  /** Drain and slow start do not matter here: a live key stays. */
+  /** A live key stays through drain and slow start, and through an ejection for as long as the probes pass. */
   #serves(backend: BackendState): boolean {
     const { serving, config } = this.#ring as HoldingRing;
     if (this.#byId.get(backend.id) !== backend) return false;
-    if (backend.health.healthy || config.whenAllDown !== 'try') return backend.health.healthy;
+    if (backend.health.healthy || backend.health.ejected) return true;
+    if (config.whenAllDown !== 'try') return false;
     serving.refresh();
     return serving.tryingAll;
   }
 
   #nameOf(key: string): string {
-    const { hash } = (this.#ring as HoldingRing).config;
-    return nameOf(key, hash.tags || hash.algorithm === 'slots');
+    return nameOf(key, usesTags(this.#ring as HoldingRing));
   }
 
   get #hold(): Hold {
     return (this.#ring as HoldingRing).config.hold as Hold;
   }
+}
+
+function usesTags({ config: { hash } }: HoldingRing): boolean {
+  return hash.tags || hash.algorithm === 'slots';
 }

@@ -71,7 +71,9 @@ export class KeyLeases {
       this.#links.map(async (link) => {
         const known = await link.store.announce(served).catch((error: Error) => this.#fail(link, error));
         if (known === undefined || this.#closed || (known && link.up)) return;
-        if (link.announced) this.#settled = delay(SETTLE_MS);
+        if (link.announced || !link.up) {
+          this.#settled = delay(SETTLE_MS);
+        }
         if (!link.up) this.#holder.onStoreState(undefined);
         Object.assign(link, { up: true, announced: true });
         this.#renewedAt = Number.NEGATIVE_INFINITY;
@@ -120,16 +122,28 @@ export class KeyLeases {
   async #renew(): Promise<void> {
     if (this.#renewing) return;
     this.#renewing = true;
+    const afterOutage = this.#renewedAt === Number.NEGATIVE_INFINITY;
     this.#renewedAt = performance.now();
-    let batch: HeldKey[] = [];
-    for (const key of this.#holder.keys()) {
-      if (key.on.lost || batch.push(key) < BATCH) continue;
-      await this.#renewBatch(batch);
-      batch = [];
-      if (this.#closed || !this.reachable) break;
+    // After an outage, a key that is in use on one replica must win over the same key idle on another.
+    if (afterOutage) {
+      await this.#renewWhere((key) => key.open > 0);
+      await delay(SETTLE_MS - BEAT_MS);
     }
-    if (batch.length > 0) await this.#renewBatch(batch);
+    await this.#renewWhere(() => true);
     this.#renewing = false;
+  }
+
+  async #renewWhere(wanted: (key: HeldKey) => boolean): Promise<void> {
+    let batch: HeldKey[] = [];
+    let seen = 0;
+    for (const key of this.#holder.keys()) {
+      if (!key.on.lost && wanted(key)) batch.push(key);
+      if (++seen % BATCH > 0) continue;
+      if (this.#closed || !this.reachable) return;
+      await (batch.length > 0 ? this.#renewBatch(batch) : delay(0));
+      batch = [];
+    }
+    if (batch.length > 0 && !this.#closed) await this.#renewBatch(batch);
   }
 
   async #renewBatch(keys: readonly HeldKey[]): Promise<void> {

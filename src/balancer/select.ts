@@ -6,6 +6,7 @@ import type { KeyReader, PoolRequest } from './key.js';
 import { HeldKey } from './key-table.js';
 import type { Pin, Pins } from './pins.js';
 import { firstFor, isFull, isOpen, isWarmFor, type Ring, walkRing } from './ring-walk.js';
+import { tierOf } from './serving.js';
 import type { SessionChecks } from './session-warnings.js';
 
 /** All that a reload replaces in a pool. It is built aside and swapped in one step. */
@@ -57,8 +58,13 @@ export function selectBackend(
 
   const pin = pool.pins?.read(request);
 
-  // 1. The client's own connection.
-  if (signedInTo && pool.serving.isUp(signedInTo) && !tried.includes(signedInTo)) {
+  // 1. The client's own connection, unless that could part it from its room.
+  if (
+    signedInTo &&
+    !(pool.held && keyOf(pool, request)) &&
+    pool.serving.isUp(signedInTo) &&
+    !tried.includes(signedInTo)
+  ) {
     if (isFull(pool, signedInTo)) return new BalancerError('RINGWAY_PIN_AT_LIMIT');
     return { backend: signedInTo, reason: 'connection', owner: undefined, key: undefined, pin };
   }
@@ -78,13 +84,12 @@ export function selectBackend(
 
   // Some requests will not get a pin with their answer: PHP takes an id that it has never seen without sending it
   // again, and a pin in doubt is left alone. Hashing the id or the token keeps such a session on one backend.
-  const key =
-    request.key || pool.keys.read(request) || pool.pins?.sessionId?.(request) || (pin?.unknown && pin.token);
+  const key = keyOf(pool, request) || pool.pins?.sessionId?.(request) || (pin?.unknown && pin.token);
   if (tried.length === 0) pool.checks.checkKey(request, key);
 
   // 3. The held key. Past the limit on live keys, the ring alone keeps a key's requests together.
   if (pool.held && key !== undefined) {
-    const held = pool.held.find(key, tried);
+    const held = pool.held.find(key);
     if (held instanceof HeldKey)
       return { backend: held.on.backend, reason: 'held', owner: undefined, key, pin, held };
     if (held) return held;
@@ -111,6 +116,10 @@ export function selectBackend(
   };
 }
 
+function keyOf(pool: Snapshot, request: PoolRequest): string | undefined {
+  return request.key || pool.keys.read(request);
+}
+
 function leastLoaded(pool: Ring, tried: readonly BackendState[]): BackendState | undefined {
   return pool.backends[pool.serving.leastLoaded((index) => isOpen(pool, index, tried))];
 }
@@ -126,7 +135,10 @@ function lastResort(pool: Ring, key: string, tried: readonly BackendState[]): Ba
     const backend = backends[index] as BackendState;
     return !backend.draining && serving.isUp(backend) && !isFull(pool, backend) && !tried.includes(backend);
   };
-  return firstFor(pool, key, standsBy) ?? new BalancerError('RINGWAY_NO_BACKEND');
+  const tier = Math.min(...backends.filter((_, index) => standsBy(index)).map(tierOf));
+  const inTier = (index: number): boolean =>
+    standsBy(index) && tierOf(backends[index] as BackendState) === tier;
+  return firstFor(pool, key, inTier) ?? new BalancerError('RINGWAY_NO_BACKEND');
 }
 
 function reasonFor(

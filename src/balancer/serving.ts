@@ -172,6 +172,6 @@ export class ServingBackends {
 }
 
 /** A listed backup shares its tier with the second SRV priority. */
-function tierOf({ config }: BackendState): number {
+export function tierOf({ config }: BackendState): number {
   return config.backup ? config.priority || 1 : 0;
 }

@@ -16,7 +16,7 @@ export class Departures {
   note(healthy: readonly (Backend & Health)[], listed: readonly Backend[], drainMs: number): void {
     if (drainMs === 0) return;
     const ids = new Set(listed.map(({ id }) => id));
-    for (const { healthy: _healthy, draining, unresponsive, since, ...backend } of healthy) {
+    for (const { healthy: _healthy, draining, ejected, unresponsive, since, ...backend } of healthy) {
       if (backend.departed || ids.has(backend.id) || this.#staying.has(backend.id)) continue;
       const timer = setTimeout(() => this.end(backend.id), drainMs).unref();
       this.#staying.set(backend.id, { backend: { ...backend, drain: true, departed: true }, timer });

@@ -101,7 +101,11 @@ export class Edge {
       unrouted: this.#unrouted,
       access: config.log.access ? (entry) => this.#hooks.access(entry) : undefined,
     };
-    for (const [name, pool] of this.#serving) if (!this.#building.has(name)) void pool.close();
+    for (const [name, pool] of this.#serving)
+      if (!this.#building.has(name)) {
+        pool.balancer.abandonKeys();
+        void pool.close();
+      }
     this.#serving = new Map(this.#building);
     // Measured now, so that a scrape need not wait for it.
     void this.shares();

@@ -41,6 +41,7 @@ export class BackendWatch {
     const health = {
       draining: this.drainedByAdmin || draining,
       healthy: state === 'up',
+      ejected: state === 'ejected' && this.#prober !== undefined,
       unresponsive,
       since: this.since,
     };

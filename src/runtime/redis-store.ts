@@ -27,6 +27,8 @@ const ANNOUNCE = `
   local me = '${PROCESS}' .. ARGV[1]
   local known = redis.call('EXISTS', me)
   if ARGV[2] == '1' or known == 0 then
+    -- A store that is out of memory refuses a script only if its first write adds something.
+    redis.call('SADD', me, '')
     redis.call('DEL', me)
     redis.call('SADD', me, '')
     for i = 3, #ARGV do redis.call('SADD', me, ARGV[i]) end
@@ -111,12 +113,7 @@ export class RedisStore implements KeyStore {
     const list = backends.join('\n');
     const changed = list !== this.#announced;
     this.#announced = list;
-    try {
-      return (await this.#run(ANNOUNCE, [String(Number(changed)), ...backends])) === 1;
-    } catch (error) {
-      this.#announced = undefined;
-      throw error;
-    }
+    return (await this.#run(ANNOUNCE, [String(Number(changed)), ...backends])) === 1;
   }
 
   async claim(claims: readonly Claim[], follow: boolean, leaseMs: number): Promise<string[] | undefined> {
@@ -148,11 +145,13 @@ export class RedisStore implements KeyStore {
 
   async #call<T>(command: (client: Redis) => Promise<T>): Promise<T> {
     const client = await this.#connection.client;
-    if (client.status !== 'ready') throw new Error(this.#connection.why);
+    const ready = client.status === 'ready';
     try {
-      return await command(client);
+      if (ready) return await command(client);
+      throw new Error('not connected');
     } catch (error) {
-      throw new Error(describe(error as Error));
+      this.#announced = undefined;
+      throw new Error(ready ? describe(error as Error) : this.#connection.why);
     }
   }
 }

@@ -82,18 +82,13 @@ export class Pool implements PoolServices {
     const { serving } = this.balancer.snapshot;
     serving.refresh();
     const silent = new Set<BackendState>();
-    const working = new Set<BackendState>();
     for (const request of this.#requests) {
-      const doing = request.tick();
       const backend = request.selection?.backend;
-      if (!backend) continue;
-      if (doing === 'working') working.add(backend);
-      else if (doing === 'waiting' || backend.health.unresponsive) silent.add(backend);
+      if (backend && (request.tick() || backend.health.unresponsive)) silent.add(backend);
     }
     const lost = new Set<BackendState | undefined>();
     for (const backend of silent) {
-      backend.silentSeconds = working.has(backend) ? 0 : backend.silentSeconds + 1;
-      if (backend.silentSeconds < SILENT_SECONDS) continue;
+      if (++backend.silentSeconds < SILENT_SECONDS) continue;
       // With `whenAllDown: try`, the probes are not believed.
       if (backend.health.unresponsive && !serving.tryingAll) lost.add(backend);
       else if (backend.silentSeconds % SILENT_SECONDS === 0)
@@ -121,9 +116,8 @@ export class Pool implements PoolServices {
 
   /** Cuts the requests in flight and the tunnels. */
   destroy(error: Error = new BalancerError('RINGWAY_CLOSED')): Promise<void> {
-    const closed = this.close();
     for (const request of this.#requests) request.abort(error);
     this.connections.destroy(error);
-    return closed;
+    return this.close();
   }
 }

@@ -55,11 +55,6 @@ export class RequestBody {
     return this.#bytes > 0 || this.#ended;
   }
 
-  /** How much of it has been read. */
-  get bytes(): number {
-    return this.#bytes;
-  }
-
   /** The attempt has not taken what it was given. */
   get blocked(): boolean {
     return this.#listening && this.#source.isPaused();

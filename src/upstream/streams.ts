@@ -123,3 +123,27 @@ export function trackTunnel(
   });
   return tunnel;
 }
+
+/** A response is quiet once it has been silent for this long, and no longer once it has flowed for this long. */
+const QUIET_SECONDS = 3;
+const FLOWING_SECONDS = 2;
+
+/** Tells a response that is being worked on from one that only stays open. A lone heartbeat is not work. */
+export class Flow {
+  #flowing = true;
+  #chunks = 0;
+  /** Seconds in a row that contradict `#flowing`. */
+  #contrary = 0;
+
+  /** Call once a second, with the number of chunks so far. */
+  tick(chunks: number): boolean {
+    const heard = chunks > this.#chunks;
+    this.#chunks = chunks;
+    this.#contrary = heard === this.#flowing ? 0 : this.#contrary + 1;
+    if (this.#contrary >= (heard ? FLOWING_SECONDS : QUIET_SECONDS)) {
+      this.#flowing = heard;
+      this.#contrary = 0;
+    }
+    return this.#flowing;
+  }
+}

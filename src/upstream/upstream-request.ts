@@ -16,7 +16,7 @@ import { readJsonAhead } from './read-ahead.js';
 import { type BodyLimits, RequestBody } from './request-body.js';
 import type { RetryBudget } from './retry-budget.js';
 import type { Stream } from './streams.js';
-import { isEventStream, type Streams, trackTunnel } from './streams.js';
+import { Flow, isEventStream, type Streams, trackTunnel } from './streams.js';
 import type { Attempt, BackendRequest, ResponseHandler } from './transport.js';
 
 /** A request to place and send. Its key and pin are read from `target` and `headers`, as the client sent them. */
@@ -54,9 +54,9 @@ export interface PoolServices {
 
 /** RFC 9110, 9.2.2, and the safe methods of later RFCs. */
 const IDEMPOTENT = new Set('GET HEAD OPTIONS TRACE PUT DELETE QUERY PROPFIND REPORT SEARCH'.split(' '));
-/** A response counts as load until it has been silent for this long, and again once it has flowed for this long. */
-const QUIET_SECONDS = 3;
-const BUSY_SECONDS = 2;
+/** How often, and for how long, a request tries again to reach the backend of its held key. */
+const REDIAL_MS = 250;
+const REDIAL_FOR_MS = 4500;
 const NONE: readonly BackendState[] = [];
 
 /**
@@ -77,12 +77,11 @@ export class UpstreamRequest implements ResponseHandler {
   #attempt: Attempt | undefined;
   /** The attempt counts as load on its backend. */
   #counted = false;
-  /** For `tick`: something has come since the last one, and for how many in a row it has (above 0) or has not. */
-  #heard = false;
-  #streak = 0;
-  #uploaded = 0;
-  /** The client is not taking the response, so the backend's silence is not its own. */
-  #paused = false;
+  /** Of the response body, so far. */
+  #chunks = 0;
+  #flow: Flow | undefined;
+  /** When it stops trying to reach the backend of its held key, by `performance.now()`. */
+  #redialUntil: number | undefined;
   /** The table that the attempt's held key is in. */
   #heldKeys: HeldKeys | undefined;
   /** Set while the response is an event stream that may have to be closed. */
@@ -116,7 +115,7 @@ export class UpstreamRequest implements ResponseHandler {
     snapshot.pins?.strip?.(options.fields);
     this.#pool.budget.earn(snapshot.config.retries);
     if (options.body && !options.key && snapshot.keys.needsBody(options)) void this.#readKeyFromBody();
-    else this.#select(this.#sendFirst);
+    else this.#select(this.#sendOrRefuse);
   }
 
   async #readKeyFromBody(): Promise<void> {
@@ -132,10 +131,10 @@ export class UpstreamRequest implements ResponseHandler {
     // Only the key is kept, as a parsed body can be large and a request can be long.
     const withBody = { ...this.#options, json };
     if (readsBody(keys.sourceOf(withBody))) this.#options = { ...this.#options, key: keys.read(withBody) };
-    this.#select(this.#sendFirst);
+    this.#select(this.#sendOrRefuse);
   }
 
-  #sendFirst(selection: Selection | BalancerError): void {
+  #sendOrRefuse(selection: Selection | BalancerError): void {
     if (selection instanceof BalancerError) this.#refuse(selection);
     else this.#send(selection, false);
   }
@@ -200,28 +199,14 @@ export class UpstreamRequest implements ResponseHandler {
     if (selection.held) this.#heldKeys?.table.acquire(selection.held);
   }
 
-  /**
-   * Called once a second. Stops or resumes counting a stream as load, and says what the backend is doing for
-   * this request: keeping it `waiting` for a head, `working` in a way that sends nothing, or neither.
-   */
-  tick(): 'waiting' | 'working' | undefined {
-    if (!this.#attempt?.connected) return undefined;
-    if (this.#status > 0) {
-      this.#streak = this.#heard ? Math.max(this.#streak, 0) + 1 : Math.min(this.#streak, 0) - 1;
-      this.#heard = false;
-      // A lone heartbeat does not make a quiet stream count again.
-      if (this.#streak <= -QUIET_SECONDS || this.#streak >= BUSY_SECONDS) this.#count(this.#streak > 0);
-      return this.#paused ? 'working' : undefined;
-    }
-    if (!this.#body || this.#body.ended) return 'waiting';
-    const before = this.#uploaded;
-    this.#uploaded = this.#body.bytes;
-    // An upload that has stalled may be the client's doing, unless the backend has stopped reading.
-    return this.#body.blocked && before === this.#uploaded
-      ? 'waiting'
-      : before > 0 && before < this.#uploaded
-        ? 'working'
-        : undefined;
+  /** Called once a second. Stops or resumes counting a stream as load, and says whether a head is awaited. */
+  tick(): boolean {
+    if (!this.#attempt?.connected) return false;
+    // While the client is still sending, the backend has no reason to answer, unless it has stopped reading.
+    if (this.#status === 0) return !this.#body || this.#body.ended || this.#body.blocked;
+    this.#flow ??= new Flow();
+    this.#count(this.#flow.tick(this.#chunks));
+    return false;
   }
 
   /** Its backend is down for not answering. The attempt fails as if it had timed out. */
@@ -266,10 +251,9 @@ export class UpstreamRequest implements ResponseHandler {
   }
 
   onData(chunk: Buffer): boolean {
-    this.#heard = true;
+    this.#chunks++;
     this.#backend.silentSeconds = 0;
-    this.#paused = !this.#handler.onData(chunk);
-    return !this.#paused;
+    return this.#handler.onData(chunk);
   }
 
   onComplete(trailers: string[]): void {
@@ -323,10 +307,24 @@ export class UpstreamRequest implements ResponseHandler {
       backend.stats.failures++;
       if (!excused) this.#blame();
     }
-    // A held key's request waits for its backend to be found down only if that cannot even be reached.
-    const stays = connected && this.selection?.held?.on.lost === false && !backend.health.unresponsive;
-    if (repeatable && !stays) this.#retry(error, sent);
-    else this.abort(error);
+    if (!repeatable) this.abort(error);
+    else if (!this.selection?.held || this.selection.held.on.lost) this.#retry(error, sent);
+    else if (connected) this.abort(error);
+    else this.#redialHeld(error);
+  }
+
+  /** A held key's request cannot go elsewhere by itself. Its backend will soon be back, or be found down. */
+  #redialHeld(error: BalancerError): void {
+    this.#redialUntil ??= performance.now() + REDIAL_FOR_MS;
+    if (
+      performance.now() >= this.#redialUntil ||
+      this.#pool.balancer.snapshot.config.retries.attempts === 1
+    ) {
+      this.abort(error);
+      return;
+    }
+    this.#backend.stats.retries++;
+    setTimeout(() => this.#ended || this.#select(this.#sendOrRefuse), REDIAL_MS);
   }
 
   #isRepeatable({ sent }: Attempt): boolean {
@@ -350,7 +348,7 @@ export class UpstreamRequest implements ResponseHandler {
         this.abort(next.code === 'RINGWAY_PIN_LOST' && !sent ? next : error);
         return;
       }
-      // A retry towards a backend that is failing already pays in advance.
+      // A retry towards a backend that keeps failing will likely fail too, so it takes its token now.
       this.#owesBudget = !next.backend.failing;
       if (!this.#owesBudget) budget.spend(retries);
       failed.stats.retries++;
@@ -378,7 +376,8 @@ export class UpstreamRequest implements ResponseHandler {
     }
     checks.checkResponse(this.#options, fields, backend.id);
     // A connection that is signed in says nothing against a pin to another backend.
-    if (reason === 'connection' && pin?.backend && pin.backend !== backend && !pins?.strip) return undefined;
+    if (reason === 'connection' && pin?.backend && pin.backend !== backend && !config.sticky?.inside)
+      return undefined;
     return pins?.write(this.#options, pin, backend, fields);
   }
 

@@ -151,6 +151,11 @@ test('retries walk the preference list, backups last, and then find nothing', ()
   fc.assert(property, RUNS);
 });
 
+test('a retry goes to the next SRV priority before any later one', () => {
+  const { choose, upstreams } = poolWith([{}, { backup: true, priority: 2 }, { backup: true, priority: 1 }]);
+  for (let key = 0; key < 20; key++) expect(choose(`k${key}`, upstreams.slice(0, 1))).toBe(upstreams[2]);
+});
+
 test('requests without a key rotate by weight', () => {
   const property = fc.property(poolOf(fc.record({ weight })), (members) => {
     const { choose, upstreams } = poolWith(members);

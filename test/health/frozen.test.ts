@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { startBackend } from '../support/backend.js';
 import { send } from '../support/http.js';
 import { startProgram } from '../support/programs.js';
+import { head, openWire } from '../support/raw.js';
 import { until } from '../support/ringway.js';
 import { sharedProxy, untilHealth, untilMetric } from '../support/shared-proxy.js';
 import { BY_KEY, barrier, keepAlive, makeKeys, ringOf, sendKey, upstreamsOf } from '../support/traffic.js';
@@ -10,7 +11,7 @@ import { BY_KEY, barrier, keepAlive, makeKeys, ringOf, sendKey, upstreamsOf } fr
 const serve = sharedProxy(BY_KEY);
 
 async function startProcess(id: string) {
-  const source = `const s = require('http').createServer((q, r) => r.end('${id}')).listen(0, '127.0.0.1', () => console.log('port', '' + s.address().port))`;
+  const source = `const s = require('http').createServer((q, r) => r.end(q.url === '/large' ? Buffer.alloc(50e6) : '${id}')).listen(0, '127.0.0.1', () => console.log('port', '' + s.address().port))`;
   const program = startProgram(process.execPath, ['-e', source]);
   return {
     pid: program.pid,
@@ -36,6 +37,10 @@ test.each([
     });
     expect((await sendKey(ringway.url, key)).text).toBe('frozen');
 
+    // A client that has stopped reading must not hide the backend's silence.
+    const stalled = openWire(ringway.port).write(head('GET /large HTTP/1.1', 'Host: a', `X-Key: ${key}`));
+    await stalled.waitFor('200 OK');
+    stalled.socket.pause();
     process.kill(backends[0].pid, 'SIGSTOP');
     const [get, post] = await Promise.all([
       sendKey(ringway.url, key),

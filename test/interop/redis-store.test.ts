@@ -138,6 +138,21 @@ test.each([
   },
 );
 
+test('after an outage, a room in use wins over its key idle on another replica', async () => {
+  const redis = await startRedis();
+  const upstreams = upstreamsOf(await startRoomBackends(2));
+  const config = { ...BY_ROOM, hold: { store: redis.url } };
+  const idle = await startRingway({ ...config, upstreams: upstreams.slice(1) });
+  const busy = await startRingway({ ...config, upstreams: upstreams.slice(0, 1) });
+  process.kill(redis.pid, 'SIGKILL');
+  const member = await join(busy.url, 'lobby');
+  expect((await send(`${idle.url}/?room=lobby`)).text).toBe('app-1');
+  await idle.reload({ ...config, upstreams });
+  await startRedis(redis.port);
+  await until(async () => (await idle.metric('ringway_upstream_live_keys')) === 0);
+  expect([(await join(idle.url, 'lobby')).backend, isOpen(member)]).toEqual(['app-0', true]);
+});
+
 test('the URL gives the password, TLS and database, and is never shown', async () => {
   const dir = tempDir();
   const file = (name: string, text: string) => {

@@ -9,7 +9,7 @@ import { send } from '../support/http.js';
 import { head, openWire, startRawBackend } from '../support/raw.js';
 import { runCli, until } from '../support/ringway.js';
 import { sharedProxy, untilHealth, untilMetric } from '../support/shared-proxy.js';
-import { barrier, makeKeys, QUICK_PROBES, ringOf, upstreamsOf } from '../support/traffic.js';
+import { barrier, keepAlive, makeKeys, QUICK_PROBES, ringOf, upstreamsOf } from '../support/traffic.js';
 import { BY_ROOM, isOpen, join, startRoomBackends } from './rooms.js';
 
 const serve = sharedProxy(BY_ROOM);
@@ -120,6 +120,46 @@ describe('a live key', () => {
     const room = ringOf(backends).keyFor('b0');
     await backends[0]?.stop();
     expect((await send(`${url}/?room=${room}`, { method: 'POST', body: 'move' })).text).toBe('b1');
+  });
+
+  test('loses no request to a restart between two probes', async () => {
+    const backend = await startBackend('a');
+    const ringway = await serve({ hold: true, passiveHealth: false, upstreams: [backend.upstream] });
+    await backend.stop();
+    const answer = send(`${ringway.url}/?room=r`, { method: 'POST', body: 'move' });
+    await until(async () => (await ringway.metric('ringway_retries_total')) > 0);
+    await backend.start();
+    expect((await answer).text).toBe('a');
+  });
+
+  test('stays on a backend that is ejected while its probes pass', async () => {
+    const backends = await startRoomBackends(2);
+    backends[0]?.server.removeAllListeners('request').on('request', ({ socket }) => socket.destroy());
+    const ringway = await serve({ hold: true, ...QUICK_PROBES, upstreams: upstreamsOf(backends) });
+    const room = ringOf(backends).keyFor('app-0');
+    const member = await join(ringway.url, room);
+    for (let sent = 0; sent < 5; sent++) await send(`${ringway.url}/?room=${room}`);
+    await untilHealth(ringway, 'app-0', false);
+    expect([(await join(ringway.url, room)).backend, isOpen(member)]).toEqual(['app-0', true]);
+  });
+
+  test('comes before a connection that has signed in', async () => {
+    const backends = await startBackends(2);
+    const { url } = await serve({ hold: true, upstreams: upstreamsOf(backends) });
+    const options = { agent: keepAlive(1), headers: { authorization: 'Negotiate abc' } };
+    for (const id of ['b0', 'b1'])
+      expect((await send(`${url}/?room=${ringOf(backends).keyFor(id)}`, options)).text).toBe(id);
+  });
+
+  test.each([
+    ['renames its pool', (upstreams) => ({ routes: [{ name: 'renamed', upstreams }] })],
+    ['turns tags on', (upstreams) => ({ hash: { ...BY_ROOM.hash, tags: true }, upstreams })],
+  ])('is closed, and not split, by a reload that %s', async (_, change) => {
+    const upstreams = upstreamsOf(await startRoomBackends(1));
+    const ringway = await serve({ hold: true, upstreams });
+    const member = await join(ringway.url, '{a}1');
+    await ringway.reload({ hold: true, ...change(upstreams) });
+    expect(await member.closed).toBe(1012);
   });
 
   test('past maxKeys, is placed by the ring alone, with one warning', async () => {

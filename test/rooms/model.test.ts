@@ -89,8 +89,8 @@ class Process {
 
   /** Whether it got in. */
   async join(room, stream) {
-    let key = this.held.find(room, []);
-    while (key instanceof Promise) key = (await key) ?? (this.dead ? undefined : this.held.find(room, []));
+    let key = this.held.find(room);
+    while (key instanceof Promise) key = (await key) ?? (this.dead ? undefined : this.held.find(room));
     if (!(key instanceof HeldKey)) return false;
     const use = { room, stream, key, backend: key.on.backend.id };
     const apart = this.world.processes
