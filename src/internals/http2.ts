@@ -4,14 +4,17 @@ import { Duplex } from 'node:stream';
 import { unsupported } from './node.js';
 
 /**
- * Calls back when the peer has ended its side of a stream in good order, also if that has not been read yet.
- * Node's `end` event also follows a reset without an error code, so a cut body would pass for a whole one.
+ * Calls back when the peer has ended its side of a stream, also if that has not been read yet. After a reset
+ * without an error code, Node emits `end` as for a whole body, and no `close` while an upload is still unsent.
  */
-export function onWholeBody(stream: ClientHttp2Stream, callback: () => void): void {
+export function onPeerEnd(stream: ClientHttp2Stream, callback: (whole: boolean) => void): void {
   const { push } = stream;
   stream.push = (chunk: unknown): boolean => {
-    // After a reset, Node marks the stream as closed first. The wait lets the trailers' event go ahead.
-    if (chunk === null && !stream.closed && !stream.destroyed) process.nextTick(callback);
+    if (chunk === null && !stream.destroyed) {
+      stream.push = push;
+      // After a reset, Node marks the stream as closed first. The wait lets the trailers' event go ahead.
+      process.nextTick(callback, !stream.closed);
+    }
     return push.call(stream, chunk);
   };
 }
@@ -21,17 +24,14 @@ const START = '000000040000000000' + '00000101040000000188';
 const END_STREAM = '000000000100000001';
 const RESET_WITHOUT_ERROR = '00000403000000000100000000';
 
-function isWhole(ending: string): Promise<boolean> {
+function isWhole(ending: string): Promise<boolean | undefined> {
   const socket = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
   const session = connect('http://check.invalid', { createConnection: () => socket });
   const stream = session.request();
-  let whole = false;
-  onWholeBody(stream, () => {
-    whole = true;
-  });
-  return new Promise<boolean>((resolve, reject) => {
+  return new Promise<boolean | undefined>((resolve, reject) => {
+    onPeerEnd(stream, resolve);
     session.on('error', reject);
-    stream.on('error', reject).on('close', () => resolve(whole));
+    stream.on('error', reject).on('close', () => setImmediate(resolve, undefined));
     stream.resume();
     // The answer must not come before the request has left.
     setImmediate(() => setImmediate(() => socket.push(START + ending, 'hex')));
@@ -41,5 +41,6 @@ function isWhole(ending: string): Promise<boolean> {
 /** Passes two sample responses through a session, in memory, and rejects if Node has changed. */
 export async function checkHttp2(): Promise<void> {
   const [ended, reset] = await Promise.all([isWhole(END_STREAM), isWhole(RESET_WITHOUT_ERROR)]);
-  if (!ended || reset) throw unsupported('the end of an HTTP/2 stream can no longer be told from a reset');
+  if (ended !== true || reset !== false)
+    throw unsupported('the end of an HTTP/2 stream can no longer be told from a reset');
 }

@@ -67,7 +67,7 @@ export class Dialer {
 }
 
 /** Null unless TLS has settled on another protocol than HTTP/2. */
-export function alpnError(socket: Socket): Error | null {
+function alpnError(socket: Socket): Error | null {
   if (!(socket instanceof TLSSocket) || socket.alpnProtocol === 'h2') return null;
   return Object.assign(new Error('the backend does not offer HTTP/2'), { code: 'ERR_TLS_NO_HTTP2' });
 }

@@ -11,7 +11,7 @@ import { errors } from 'undici';
 import { fieldValue, HOP_BY_HOP } from '../http/fields.js';
 import { GRPC_STATUS, grpcEnding, isGrpc, toHttp2Headers, withoutPseudoFields } from '../http/http2.js';
 import { codeOf } from '../http/system-errors.js';
-import { onWholeBody } from '../internals/http2.js';
+import { onPeerEnd } from '../internals/http2.js';
 import { RequestBody } from './request-body.js';
 import type { Attempt, BackendRequest, ResponseHandler } from './transport.js';
 
@@ -98,10 +98,11 @@ export class Http2Attempt implements Attempt {
     };
     const onTrailers: RawListener = (_headers, _flags, raw = []) => this.#complete(raw);
     stream.on('headers', onInterim).on('response', this.#onResponse).on('trailers', onTrailers);
-    onWholeBody(stream, () => this.#answered && this.#complete([]));
+    const onReset = (): void => this.#onReset(new errors.SocketError('the stream was reset'));
+    onPeerEnd(stream, (whole) => (whole && this.#answered ? this.#complete([]) : onReset()));
     stream.on('error', (error) => this.#onReset(error));
     stream.on('close', () => {
-      this.#onReset(new errors.SocketError('the stream was reset'));
+      if (!this.#ended) onReset();
       this.carrier.remove(this);
     });
     if (body instanceof Readable) this.#upload(body, stream);
@@ -240,9 +241,9 @@ export class Http2Attempt implements Attempt {
     this.#timer = undefined;
     const stream = this.#stream;
     if (!stream) this.carrier.remove(this);
-    else if (stream.closed || (whole && stream.writableFinished)) stream.resume();
-    // Node can fail on a reset that is made while it is still handling the stream's frames.
-    else setImmediate(() => (stream.closed ? stream.resume() : addAbortSignal(CANCELLED, stream)));
+    else if (whole && stream.writableFinished) stream.resume();
+    // The wait lets a whole response's stream close by itself, with no reset.
+    else setImmediate(() => (stream.closed ? stream.destroy() : addAbortSignal(CANCELLED, stream)));
     return true;
   }
 }

@@ -177,3 +177,52 @@ test("the library's dispatcher speaks HTTP/2", async () => {
     expect(await answer.body.text()).toBe('POST http://app/ ab');
   }
 });
+
+test('whatever either side breaks off, no cut body looks whole and no load is left', async () => {
+  const SIZE = 300_000;
+  const faults = [
+    (stream) => stream.destroy(),
+    (stream) => stream.destroy(new Error('broken')),
+    (stream) => stream.session?.close(),
+    (stream) => stream.session?.destroy(),
+    (stream) => stream.session?.goaway(constants.NGHTTP2_ENHANCE_YOUR_CALM),
+  ];
+  let seen = 0;
+  const upstream = await listen(
+    createServer({ settings: { maxConcurrentStreams: 5 } }).on('stream', (stream) => {
+      const fault = ++seen % 7 === 0 ? faults[seen % faults.length] : undefined;
+      stream.resume();
+      if (fault && seen % 2) return fault(stream) ?? stream.destroy();
+      stream.respond();
+      stream.write(Buffer.alloc(SIZE / 2), () => {
+        if (!stream.destroyed) fault?.(stream);
+        if (!stream.destroyed && !stream.closed) stream.end(Buffer.alloc(SIZE / 2));
+      });
+    }),
+  );
+  const ringway = await serve({ passiveHealth: false, upstreams: [upstream] });
+  const session = connect(ringway.url);
+  afterTest(() => session.destroy());
+  const sizes: number[] = [];
+  let next = 0;
+  const caller = async () => {
+    for (let index = next++; index < 400; index = next++) {
+      const stream = session.request({ ':method': index % 2 ? 'POST' : 'GET' }).on('error', () => {});
+      let [bytes, status] = [0, 0];
+      if (index % 2) stream.end(Buffer.alloc(index * 500));
+      stream.on('response', (headers) => {
+        status = headers[':status'];
+      });
+      stream.on('data', (chunk) => {
+        bytes += chunk.length;
+      });
+      if (index % 5 === 0) setTimeout(() => stream.destroy(new Error('left')), index % 20);
+      await new Promise((resolve) => stream.on('close', resolve).on('end', resolve));
+      if (status === 200 && !stream.rstCode) sizes.push(bytes);
+      stream.destroy();
+    }
+  };
+  await Promise.all(Array.from({ length: 16 }, caller));
+  expect(new Set(sizes)).toEqual(new Set([SIZE]));
+  await untilIdle(ringway);
+});
