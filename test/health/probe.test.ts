@@ -15,7 +15,7 @@ function probe(
   tls: PoolConfig['upstreamTls'] = {},
 ): Promise<ProbeResult> {
   const defaults = { path: '/healthz', headers: {}, interval: 1000, timeout: 10_000, rise: 1, fall: 1 };
-  const prober = new Prober({ ...defaults, statuses: [[200, 399]], ...check }, tls);
+  const prober = new Prober({ ...defaults, statuses: [[200, 399]], drainStatuses: [], ...check }, tls);
   return new Promise((resolve) => prober.probe({ url, name }, resolve));
 }
 
