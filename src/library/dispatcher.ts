@@ -2,6 +2,7 @@ import { Dispatcher } from 'undici';
 import { BalancerError } from '../balancer/errors.js';
 import type { PoolConfig } from '../config/schema.js';
 import { type Log, SILENT, shortageLogger } from '../health/event-log.js';
+import { checkHttp2 } from '../internals/http2.js';
 import { checkUndici } from '../internals/undici.js';
 import { PoolSupervisor } from '../runtime/pool-supervisor.js';
 import { sharedStores } from '../runtime/redis-store.js';
@@ -161,7 +162,11 @@ export class SupervisedDispatcher extends Dispatcher implements PoolDispatcher {
   #applyWanted(): Promise<void> {
     return this.#queue.runOnce('options', async () => {
       const config = this.#wanted;
-      await Promise.all([this.#supervisor.apply(config), this.#serving || checkUndici()]);
+      await Promise.all([
+        this.#supervisor.apply(config),
+        this.#serving || checkUndici(),
+        config.protocol === 'h2' && checkHttp2(),
+      ]);
       await this.#publish(config);
       this.#config = config;
     });
