@@ -1,4 +1,5 @@
 import type { PoolConfig } from '../config/schema.js';
+import type { RingCache } from '../placement/ring.js';
 import { buildTiered } from '../placement/tiers.js';
 import { inSlices, nextStep } from '../scheduling/slices.js';
 import { type Backend, BackendState, type Health } from './backend.js';
@@ -54,6 +55,7 @@ export class Balancer {
   readonly #hotKeys = new HotKeys();
   #tokens: PinTokens | undefined;
   readonly #unknownPins = new UnknownPins(() => this.emit({ type: 'unknown-pin' }));
+  readonly #ringCache: RingCache = {};
   #shares: Promise<number[]> | undefined;
 
   constructor(name: string, emit: (event: PoolEvent) => void, hold: Omit<HoldHooks, 'emit'>) {
@@ -94,7 +96,9 @@ export class Balancer {
       placed,
     ]);
     const placement =
-      layout === this.#layout ? this.snapshot.placement : await inSlices(buildTiered(placed, config.hash));
+      layout === this.#layout
+        ? this.snapshot.placement
+        : await inSlices(buildTiered(placed, config.hash, this.#ringCache));
     const { sticky } = config;
     const unknown = config.upstreams.some(({ resolve }) => resolve) ? this.#unknownPins : undefined;
     const tokens =

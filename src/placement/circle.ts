@@ -22,8 +22,8 @@ export function stepsBeforeScan(members: number): number {
 export type PointSource = (member: number, n: number, previous: number) => number;
 
 /**
- * The members' points in clockwise order, which both `ring` and `ketama` search. Points at the same position
- * are in the order of their members.
+ * The members' points in clockwise order, which both `ring` and `ketama` search. In a new circle, points at the
+ * same position are in the order of their members.
  */
 export class Circle {
   readonly positions: Uint32Array;
@@ -69,6 +69,39 @@ export class Circle {
       circle.#sort(from, Math.min(from + SLICE, size));
       yield;
     }
+    return circle;
+  }
+
+  /**
+   * This circle without the points of members that have left, and with those of `added`. `moved` gives each old
+   * member's new index, or -1. It reads and writes in order, which is many times quicker than a build.
+   */
+  *changed(moved: Int32Array, added: Circle, size: number): Generator<void, Circle> {
+    const circle = new Circle(size);
+    const { positions, owners } = circle;
+    const index = circle.#index;
+    const shift = circle.#shift;
+    let kept = 0;
+    let taken = 0;
+    let bucket = 0;
+    const slice = (from: number, to: number): void => {
+      for (let at = from; at < to; at++) {
+        while (kept < this.owners.length && moved[this.owners[kept] as number] === -1) kept++;
+        const isNew =
+          kept === this.owners.length ||
+          (taken < added.owners.length &&
+            (added.positions[taken] as number) < (this.positions[kept] as number));
+        const position = (isNew ? added.positions[taken] : this.positions[kept]) as number;
+        positions[at] = position;
+        owners[at] = (isNew ? added.owners[taken++] : moved[this.owners[kept++] as number]) as number;
+        for (const last = position >>> shift; bucket <= last; bucket++) index[bucket] = at;
+      }
+    };
+    for (let from = 0; from < size; from += 2 * SLICE) {
+      slice(from, Math.min(from + 2 * SLICE, size));
+      yield;
+    }
+    index.fill(size, bucket);
     return circle;
   }
 
@@ -136,6 +169,10 @@ function* eachPoint(
   // The loop is a function of its own because V8 optimises a long loop inside a generator late.
   const slice = (): void => {
     for (let done = 0; done < SLICE && member < counts.length; done++) {
+      if (counts[member] === 0) {
+        member++;
+        continue;
+      }
       previous = source(member, n, previous) | 0;
       visit(previous, member);
       if (++n === counts[member]) {

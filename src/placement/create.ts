@@ -7,6 +7,7 @@ import {
   type PlacementOptions,
   type Ranking,
 } from './placement.js';
+import type { RingCache } from './ring.js';
 import { buildRing } from './ring.js';
 import { Jump, Modulo } from './sharded.js';
 import { Slots } from './slots.js';
@@ -35,12 +36,16 @@ function checkCount(name: string, value: number): void {
   }
 }
 
-function* buildRanking(members: readonly Member[], options: PlacementOptions): Generator<void, Ranking> {
+function* buildRanking(
+  members: readonly Member[],
+  options: PlacementOptions,
+  cache?: RingCache,
+): Generator<void, Ranking> {
   switch (options.algorithm) {
     case 'ring':
       checkCount('virtualNodes', options.virtualNodes);
       checkCount('probes', options.probes);
-      return yield* buildRing(members, options);
+      return yield* buildRing(members, options, cache);
     case 'ketama':
       return yield* buildKetama(members);
     case 'slots':
@@ -58,10 +63,11 @@ function* buildRanking(members: readonly Member[], options: PlacementOptions): G
 export function* buildPlacement(
   members: readonly Member[],
   options: PlacementOptions,
+  cache?: RingCache,
 ): Generator<void, Placement> {
   checkMembers(members);
   if (members.length === 0) return new KeyedPlacement(members, undefined, false);
-  const ranking = yield* buildRanking(members, options);
+  const ranking = yield* buildRanking(members, options, cache);
   return new KeyedPlacement(
     members,
     options.spreadZones ? spreadZones(ranking, members) : ranking,

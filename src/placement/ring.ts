@@ -6,16 +6,32 @@ import { ringShares } from './ring-shares.js';
 
 const EVERYONE: Filter = { accepts: () => true };
 
-export function* buildRing(members: readonly Member[], options: PlacementOptions): Generator<void, Ranking> {
+/** Holds on to the last circle of a pool, so that the next ring need only add and remove what has changed. */
+export interface RingCache {
+  last?: { readonly circle: Circle; readonly ids: readonly string[]; readonly virtualNodes: number };
+}
+
+export function* buildRing(
+  members: readonly Member[],
+  options: PlacementOptions,
+  cache: RingCache = {},
+): Generator<void, Ranking> {
+  const { virtualNodes } = options;
   const ids = members.map((member) => toByteString(member.id));
   // Each id is hashed twice. With a single hash, some ids in a large pool would share long runs of points.
   const seeds = Int32Array.from(ids, (id) => hashBytes(id, 0));
   const masks = Int32Array.from(ids, (id) => hashBytes(id, 1));
   yield;
-  const circle = yield* Circle.build(
-    members.map(() => options.virtualNodes),
+  const last = cache.last?.virtualNodes === virtualNodes ? cache.last : undefined;
+  const known = new Set(last?.ids);
+  const added = yield* Circle.build(
+    ids.map((id) => (known.has(id) ? 0 : virtualNodes)),
     (member, n) => mix(derive(seeds[member] as number, n) ^ (masks[member] as number)),
   );
+  const indexes = new Map(ids.map((id, index) => [id, index]));
+  const moved = Int32Array.from(last?.ids ?? [], (id) => indexes.get(id) ?? -1);
+  const circle = last ? yield* last.circle.changed(moved, added, ids.length * virtualNodes) : added;
+  cache.last = { circle, ids, virtualNodes };
   const weights = Float64Array.from(members, (member) => member.weight);
   return new Ring(circle, ids, weights, options.probes);
 }

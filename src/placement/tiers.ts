@@ -1,5 +1,6 @@
 import { buildPlacement } from './create.js';
 import type { Filter, Member, Placement, PlacementOptions } from './placement.js';
+import type { RingCache } from './ring.js';
 
 type TieredMember = Member & { readonly backup: boolean };
 
@@ -10,14 +11,15 @@ type TieredMember = Member & { readonly backup: boolean };
 export function* buildTiered(
   members: readonly TieredMember[],
   options: PlacementOptions,
+  cache?: RingCache,
 ): Generator<void, Placement> {
   const regular = members.flatMap((member, index) => (member.backup ? [] : index));
   const backups = members.flatMap((member, index) => (member.backup ? index : []));
-  if (regular.length === 0 || backups.length === 0) return yield* buildPlacement(members, options);
+  if (regular.length === 0 || backups.length === 0) return yield* buildPlacement(members, options, cache);
   const pick = (indexes: number[]): Member[] => indexes.map((index) => members[index] as Member);
   return new Tiered(
     members,
-    new Tier(yield* buildPlacement(pick(regular), options), regular),
+    new Tier(yield* buildPlacement(pick(regular), options, cache), regular),
     new Tier(yield* buildPlacement(pick(backups), options), backups),
   );
 }
