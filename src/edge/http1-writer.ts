@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { pairsOf, serializeHead } from '../http/fields.js';
 import { Batch } from '../scheduling/batch.js';
+import { afterWriting } from '../upstream/read-buffers.js';
 import { closeIfClientLeft } from './half-close.js';
 import { LINGER_MS, PLAIN_TEXT } from './local-reply.js';
 import type { ResponseWriter } from './response.js';
@@ -73,7 +74,7 @@ export class Http1Writer implements ResponseWriter {
   }
 
   write(chunk: Buffer): boolean {
-    return this.#response.write(chunk);
+    return this.#response.write(chunk, afterWriting(chunk));
   }
 
   limitIdle(idleMs: number): void {
@@ -91,7 +92,7 @@ export class Http1Writer implements ResponseWriter {
     const { socket } = response;
     if (last) response.once('finish', () => socket?.destroySoon());
     if (chunk && chunk.length <= JOIN_BYTES) response.write(chunk.toString('latin1'), 'latin1');
-    else if (chunk) response.write(chunk);
+    else if (chunk) this.write(chunk);
     try {
       if (trailers) response.addTrailers(pairsOf(trailers));
     } catch {

@@ -1,14 +1,14 @@
 // Every reach into a private part of undici. package.json fixes its version, and `checkUndici` proves at
 // start-up that the corrections still hold.
-import { Socket } from 'node:net';
-import { Duplex } from 'node:stream';
+import type { Socket } from 'node:net';
+import { Duplex, Readable } from 'node:stream';
 import { Client, errors } from 'undici';
 import { editNextWrite } from './node.js';
 
 /** An interim status that no backend can send, and that the transport drops. */
 export const IGNORED_INTERIM = 100.5;
 
-const READ_BYTES = 64 * 1024;
+const READ_BYTES = 256 * 1024;
 const SHORTEST_COARSE_MS = 2000;
 
 /** Collects a head that undici has refused, and returns it in a form that undici takes. It throws if there is none. */
@@ -173,9 +173,10 @@ function tidy(parser: Parser, piece: string): void {
 /**
  * After a pause undici takes all that the socket holds, parses up to the next pause and puts the rest
  * back. Emptied, the socket reads on, so its buffer would grow without bound under a slow client.
+ * It is not the socket's own read(), which with `onread` reads on however full the buffer is.
  */
 function readSome(this: Socket, size?: number): unknown {
-  return Socket.prototype.read.call(
+  return Readable.prototype.read.call(
     this,
     size ?? (this.readableLength > READ_BYTES ? READ_BYTES : undefined),
   );

@@ -6,6 +6,7 @@ import { buildConnector } from 'undici';
 import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
 import { socketPathOf, withoutBrackets } from '../http/addresses.js';
+import { withReusedBuffers } from './read-buffers.js';
 import type { Dial } from './transport.js';
 
 type Target = Pick<Backend, 'url' | 'name'>;
@@ -30,14 +31,21 @@ export class Dialer {
     const { hostname, host, protocol, port } = originOf(backend);
     const servername = this.#serverName(backend);
     const options = { hostname: withoutBrackets(hostname), host, protocol, port, servername };
-    const connector = buildConnector({
+    const settings = {
       ...this.#trust,
       socketPath: socketPathOf(backend.url),
       timeout: this.#config.timeouts.connect,
       // A resumed TLS session skips the name check, and several backends can share one name.
       maxCachedSessions: 0,
-    });
-    return (connected) => connector(options, (...[error]) => connected(error)) as unknown as Socket;
+    };
+    const open = (connected: Parameters<Dial>[0], reading?: object): Socket =>
+      buildConnector({ ...settings, ...reading })(options, (...[error]) =>
+        connected(error),
+      ) as unknown as Socket;
+    // TLS decrypts into memory of its own.
+    return protocol === 'https:'
+      ? open
+      : (connected) => withReusedBuffers((reading) => open(connected, reading));
   }
 
   /** undici's connector cannot offer HTTP/2 alone. The transport times the connecting. */
