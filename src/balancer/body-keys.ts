@@ -2,8 +2,8 @@
 import { createHash } from 'node:crypto';
 import { toByteString } from '../placement/bytes.js';
 
-/** A string, or a number outside of one. */
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+/** An escape, a quote or a number. A pattern for whole strings would overflow the stack on a long one. */
+const TOKEN = /\\.|"|-?\d[\d.eE+-]*/g;
 
 /** A JSON text, parsed once however many sources read it. One that is broken has no members. */
 export class JsonDocument {
@@ -20,13 +20,24 @@ export class JsonDocument {
     let value = memberAt(this.root, path);
     // JSON.parse rounds a 64-bit id, so such a number is read again as its digits.
     if (typeof value === 'number' && !Number.isSafeInteger(value)) {
-      const quoted = this.#text.replace(STRING_OR_NUMBER, (token) =>
-        token[0] === '"' ? token : `"${token}"`,
-      );
-      value = memberAt(parse(quoted), path);
+      value = memberAt(parse(withQuotedNumbers(this.#text)), path);
     }
     return ['string', 'number', 'boolean'].includes(typeof value) ? toByteString(String(value)) : undefined;
   }
+}
+
+function withQuotedNumbers(json: string): string {
+  let quoted = '';
+  let copied = 0;
+  let inString = false;
+  for (const { 0: token, index } of json.matchAll(TOKEN)) {
+    if (token === '"') inString = !inString;
+    else if (!inString) {
+      quoted += `${json.slice(copied, index)}"${token}"`;
+      copied = index + token.length;
+    }
+  }
+  return quoted + json.slice(copied);
 }
 
 function parse(text: string): unknown {

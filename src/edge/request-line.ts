@@ -68,7 +68,15 @@ export class RequestLines implements ParserWatcher {
       if (!again) break;
       parsed = this.#parser.reread(again);
     }
+    if (typeof parsed === 'number' && this.#stoppedInBody(parsed))
+      parsed = Object.assign(new Error('bad chunk'), { code: 'HPE_INVALID_CHUNK_SIZE', bytesParsed: parsed });
     this.#parser.report(this.#refused ? undefined : parsed);
+  }
+
+  /** Node reports no error in the body of an ignored offer to upgrade either. It only stops short. */
+  #stoppedInBody(parsed: number): boolean {
+    const request = this.#open;
+    return request !== undefined && offersUpgrade(request) && parsed < this.#parser.packet().length;
   }
 
   /** Keeps an unfinished line. Returns the bytes to parse again after an ignored offer to upgrade. */

@@ -4,6 +4,9 @@ import { toByteString } from '../placement/bytes.js';
 
 type Kind = 'drop' | 'connection' | 'length' | 'coding' | 'trailer' | 'upgrade';
 
+/** Only what the parser takes for chunked. With a tab after it, the chunks would be passed on as the body. */
+const CHUNKED = /^chunked *$/i;
+
 /** A response's header fields as the client gets them, with the framing held apart. */
 export interface ResponseHead {
   fields: string[];
@@ -58,7 +61,7 @@ export class ResponseHeaderRules {
       if (kind === undefined) head.fields.push(name, value);
       else if (kind === 'length') head.length = value.trim();
       else if (kind === 'connection') nominated = nominate(nominated, value);
-      else if (kind === 'coding') head.coded ||= value.trim().toLowerCase() !== 'chunked';
+      else if (kind === 'coding') head.coded ||= !CHUNKED.test(value);
       else if (kind === 'trailer') head.trailer = head.trailer ? `${head.trailer}, ${value}` : value;
       else head.upgrade = value;
     }

@@ -27,6 +27,8 @@ export interface StreamCarrier {
   used: boolean;
   /** The backend has promised, with GOAWAY, not to process a later stream. */
   readonly lastStreamId: number;
+  /** The streams that were reset from this side. */
+  resets: number;
   remove(attempt: Http2Attempt): void;
   /** It takes no new streams, and closes after its last. */
   retire(): void;
@@ -243,8 +245,13 @@ export class Http2Attempt implements Attempt {
     if (!stream) this.carrier.remove(this);
     else if (whole && stream.writableFinished) stream.resume();
     // The wait lets a whole response's stream close by itself, with no reset.
-    else setImmediate(() => (stream.closed ? stream.destroy() : addAbortSignal(CANCELLED, stream)));
+    else setImmediate(() => (stream.closed ? stream.destroy() : this.#reset(stream)));
     return true;
+  }
+
+  #reset(stream: ClientHttp2Stream): void {
+    this.carrier.resets++;
+    addAbortSignal(CANCELLED, stream);
   }
 }
 

@@ -15,6 +15,11 @@ import {
 const IDLE_MS = 60_000;
 /** On one connection, however many the backend allows. */
 const MAX_STREAMS = 1000;
+/**
+ * Servers close a connection that resets streams too fast, nghttp2 after 1,000, and all clients' calls would go with
+ * it. So one is retired after this many, and its resets and open streams together stay within `MAX_STREAMS`.
+ */
+const MAX_RESETS = 500;
 /** A connection has 2^30 stream ids. */
 const MAX_REQUESTS = 1e9;
 /** What a backend may send ahead of a slow client, on each stream. */
@@ -88,6 +93,7 @@ export class Http2Transport implements Transport {
 
 class Connection implements StreamCarrier {
   used = false;
+  resets = 0;
   lastStreamId: number = Number.POSITIVE_INFINITY;
   readonly socket: Socket;
   readonly #transport: Http2Transport;
@@ -116,7 +122,8 @@ class Connection implements StreamCarrier {
 
   get hasRoom(): boolean {
     if (this.#session?.closed || !this.isAlive) return false;
-    return this.#attempts.size < (this.#limit ?? this.#transport.streamLimit);
+    const open = this.#attempts.size;
+    return open < (this.#limit ?? this.#transport.streamLimit) && open + this.resets < MAX_STREAMS;
   }
 
   add(attempt: Http2Attempt): void {
@@ -128,7 +135,9 @@ class Connection implements StreamCarrier {
   }
 
   remove(attempt: Http2Attempt): void {
-    if (this.#attempts.delete(attempt)) this.#restIfIdle();
+    if (!this.#attempts.delete(attempt)) return;
+    if (this.resets >= MAX_RESETS) this.retire();
+    else this.#restIfIdle();
   }
 
   retire(): void {

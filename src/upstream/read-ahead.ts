@@ -5,6 +5,9 @@ import { RequestBody } from './request-body.js';
 
 /** All the bodies that a process holds for this. Past it, a request goes by its next key source. */
 const TOTAL_BYTES = 64 * 1024 * 1024;
+/** Each chunk is an object of its own, which can weigh far more than its bytes. */
+const CHUNK_BYTES = 512;
+const MAX_CHUNKS = 16_384;
 /** A client may be waiting for an answer before it sends the rest. */
 const SILENCE_MS = 2000;
 /** Blanks and the bytes of a byte-order mark. */
@@ -32,22 +35,25 @@ export async function readJsonAhead(
 
 async function readStream(body: RequestBody, limit: number): Promise<Buffer | undefined> {
   let size = 0;
+  let count = 0;
   let first: number | undefined;
   const silence = setTimeout(() => body.stopReadingAhead(), SILENCE_MS);
   const wantsMore = (chunk: Buffer): boolean => {
     silence.refresh();
     size += chunk.length;
-    heldBytes += chunk.length;
+    count++;
+    heldBytes += chunk.length + CHUNK_BYTES;
     // Clients often state the wrong type, so the first character decides.
     first ??= chunk.find((byte) => !LEADING.includes(byte));
     return (
       size <= limit &&
+      count <= MAX_CHUNKS &&
       heldBytes <= TOTAL_BYTES &&
       (first === undefined || '{['.includes(String.fromCharCode(first)))
     );
   };
   const chunks = await body.readAhead(wantsMore, () => {
-    heldBytes -= size;
+    heldBytes -= size + count * CHUNK_BYTES;
   });
   clearTimeout(silence);
   return chunks && Buffer.concat(chunks);

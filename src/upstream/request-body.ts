@@ -3,6 +3,8 @@ import { BalancerError } from '../balancer/errors.js';
 
 /** A request whose streamed body is larger than this is not sent twice. */
 const REPLAY_BYTES = 64 * 1024;
+/** Nor is one in more chunks than this, as each is an object to hold. */
+const REPLAY_CHUNKS = 1024;
 
 export interface BodyLimits {
   /** Bytes; 0 for none. */
@@ -180,7 +182,7 @@ export class RequestBody {
       else this.stopReadingAhead();
       return;
     }
-    if (this.#bytes > this.#keepBytes) this.#kept = undefined;
+    if (this.#bytes > this.#keepBytes || (this.#kept?.length ?? 0) >= REPLAY_CHUNKS) this.#kept = undefined;
     this.#kept?.push(chunk);
     if (this.#attempt?.push(chunk)) this.#timer?.refresh();
     else this.#pause();

@@ -43,6 +43,8 @@ export class UndiciTransport implements Transport {
   readonly #isTcp: boolean;
   /** A stack: the newest is the least likely to be stale, and the oldest get to time out. */
   readonly #idle: Connection[] = [];
+  /** A faulty backend may yet send a body on these, which would answer the next request. So only a HEAD gets one. */
+  readonly #idleAfterHead: Connection[] = [];
   #closed = false;
 
   constructor(url: string, dial: Dial, isPrivate: boolean, isTcp: boolean) {
@@ -60,25 +62,32 @@ export class UndiciTransport implements Transport {
       // The fallback's connection would not be the one that is signed in.
       request.onContinue();
     }
-    const connection = (request.newConnection ? undefined : this.#idle.pop()) ?? this.#open();
-    connection.idle = false;
+    const connection = (request.newConnection ? undefined : this.#takeIdle(request.method)) ?? this.#open();
+    connection.idleIn = undefined;
     return new UndiciAttempt(this, connection, request, handler);
   }
 
   close(): void {
     this.#closed = true;
-    for (const connection of this.#idle.splice(0)) {
-      connection.idle = false;
+    for (const connection of [...this.#idle.splice(0), ...this.#idleAfterHead.splice(0)]) {
+      connection.idleIn = undefined;
       connection.client.close(ignore);
     }
   }
 
   /** For a connection whose response ended well. One that failed is just dropped, as its socket is gone. */
-  giveBack(connection: Connection): void {
+  giveBack(connection: Connection, method: string): void {
     connection.used = true;
-    connection.idle = !this.#closed;
-    if (connection.idle) this.#idle.push(connection);
-    else connection.client.close(ignore);
+    if (this.#closed) {
+      connection.client.close(ignore);
+      return;
+    }
+    connection.idleIn = method === 'HEAD' && !this.isPrivate ? this.#idleAfterHead : this.#idle;
+    connection.idleIn.push(connection);
+  }
+
+  #takeIdle(method: string): Connection | undefined {
+    return (method === 'HEAD' ? this.#idleAfterHead.pop() : undefined) ?? this.#idle.pop();
   }
 
   #open(): Connection {
@@ -91,11 +100,11 @@ export class UndiciTransport implements Transport {
         connection.used = false;
       },
     });
-    const connection: Connection = { client, socket: undefined, used: false, idle: false };
+    const connection: Connection = { client, socket: undefined, used: false, idleIn: undefined };
     client.on('connect', () => fixParser(connection.socket as Socket, { isTcp: this.#isTcp, newTidier }));
     client.on('disconnect', () => {
-      if (connection.idle) this.#idle.splice(this.#idle.indexOf(connection), 1);
-      connection.idle = false;
+      connection.idleIn?.splice(connection.idleIn.indexOf(connection), 1);
+      connection.idleIn = undefined;
     });
     return connection;
   }
@@ -107,7 +116,8 @@ interface Connection {
   socket: Socket | undefined;
   /** The socket has carried a response. */
   used: boolean;
-  idle: boolean;
+  /** The stack that it waits in. */
+  idleIn: Connection[] | undefined;
 }
 
 /** Its `on...` methods are undici's handler interface, the older one, which gives header bytes as they came. */
@@ -205,7 +215,7 @@ class UndiciAttempt implements Attempt {
 
   onComplete(trailers: Buffer[]): void {
     if (!this.#end()) return;
-    this.#transport.giveBack(this.#connection);
+    this.#transport.giveBack(this.#connection, this.#request.method);
     this.#handler.onComplete(decodeFields(trailers));
   }
 

@@ -66,6 +66,28 @@ describe('json:POINTER', () => {
     expect(answer.text).toBe(`${expected} ${sha(body)}`);
   });
 
+  test('a fraction is found beside a string of millions of escapes', async () => {
+    const { upstreams } = await pool();
+    const { url } = await serve({
+      hash: { key: ['json:/id', 'header:x-key'], bodySize: '16MiB' },
+      upstreams,
+    });
+    const body = `{"t":"${'\\n'.repeat(4e6)}\\"1","id":1.50}`;
+    const [owner] = (await send(url, { headers: { 'x-key': '1.50' } })).text.split(' ');
+    expect((await send(url, { method: 'POST', body })).text).toBe(`${owner} ${sha(body)}`);
+  });
+
+  test('a body in very many chunks goes by the next source', async () => {
+    const { upstreams, user, fallback } = await pool();
+    const { port } = await serve({ hash, upstreams });
+    const body = json(user) + ' '.repeat(20_000);
+    const chunks = [...body].map((character) => `1\r\n${character}\r\n`).join('');
+    const start = head('POST / HTTP/1.1', 'Host: a', `X-Key: ${fallback}`, 'Transfer-Encoding: chunked');
+    expect(await openWire(port).write(`${start}${chunks}0\r\n\r\n`).waitFor(sha(body))).toContain(
+      `c ${sha(body)}`,
+    );
+  });
+
   test('a body that was read ahead survives a retry', async () => {
     const { backends, upstreams, user } = await pool();
     const { url } = await serve({ hash, upstreams });

@@ -13,6 +13,7 @@ test.each([
   ['a status below 100', head('HTTP/1.1 099 Low', 'Content-Length: 0')],
   ['a status of four digits', head('HTTP/1.1 2000 High', 'Content-Length: 0')],
   ['two lengths', `${ok('Content-Length: 2', 'Content-Length: 3')}abc`],
+  ['a tab after chunked', `${ok('Transfer-Encoding: chunked\t')}2\r\nok\r\n0\r\n\r\n`],
   ['a length and chunks', `${ok('Content-Length: 2', 'Transfer-Encoding: chunked')}0\r\n\r\n`],
   ['a negative length', ok('Content-Length: -1')],
   ['a space in a field name', ok('Bad Name: 1', 'Content-Length: 0')],

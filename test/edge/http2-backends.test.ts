@@ -226,3 +226,22 @@ test('whatever either side breaks off, no cut body looks whole and no load is le
   expect(new Set(sizes)).toEqual(new Set([SIZE]));
   await untilIdle(ringway);
 });
+
+test("many cancelled requests do not end another client's stream", async () => {
+  const open = [];
+  const upstream = await onStream((stream) => {
+    open.push(stream);
+    stream.respond({ ':status': 200 });
+  });
+  const { url } = await serve({ upstreams: [upstream] });
+  const bystander = await request(url);
+  for (let round = 0; round < 8; round++) {
+    const session = connect(url);
+    const streams = Array.from({ length: 200 }, () => session.request({ ':path': '/' }));
+    await Promise.all(streams.map((stream) => once(stream, 'response')));
+    session.destroy();
+    await until(() => open.slice(1).every((stream) => stream.closed));
+  }
+  open[0].end('whole');
+  expect(await bystander.body.text()).toBe('whole');
+});
