@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
 import type { ConfigSource, RunningProxy } from './proxy.js';
-import { tuneV8 } from './v8-flags.js';
+import { withTunedV8 } from './v8-flags.js';
 
 /** Under `npm start` one Ctrl-C arrives twice, from the terminal and from npm. */
 const ECHO_MS = 100;
@@ -29,10 +29,8 @@ export async function runProxy(source: ConfigSource, onReady?: (proxy: RunningPr
     process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
   });
 
-  tuneV8();
   // Loading takes a moment, during which signals must already be handled.
-  const { startProxy } = await import('./proxy.js');
-  proxy = await startProxy(source);
+  proxy = await withTunedV8(async () => (await import('./proxy.js')).startProxy(source));
   onReady?.(proxy);
   if (reloadWanted) proxy.reload();
   await proxy.stop(await stopSignal);

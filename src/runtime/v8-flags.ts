@@ -2,7 +2,7 @@ import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 
 /** Both halves together. V8 would go on to 32 MB on Node 20 and further on Node 24, for little speed. */
-const YOUNG_BYTES = 15e6;
+const YOUNG_BYTES = 12e6;
 /** A little above what an idle proxy holds. */
 const SMALL_OLD_BYTES = 28e6;
 
@@ -23,12 +23,26 @@ const POLICIES: readonly { flag: string; unless: RegExp; value(space: Space): nu
   },
 ];
 
+const AT_START: readonly { flags: string; unless: RegExp; since?: number }[] = [
+  // Loading would take the young generation to its full size before the first look at it.
+  { flags: '--semi-space-growth-factor=1', unless: /semi.space/ },
+  // Optimising undici's parser takes 30 MB that never go back to the system, for about 1% of speed.
+  { flags: '--no-wasm-tier-up --no-wasm-dynamic-tiering', unless: /wasm|liftoff/ },
+  // The middle compiler is nearly as good, so the costly one need not compete with the first requests.
+  { flags: '--invocation-count-for-turbofan=20000', unless: /turbofan|maglev/, since: 24 },
+];
+
 /**
- * Trades a little collection time for a smaller process. V8's size limits cannot be set after start-up,
+ * Starts a proxy, and trades a little speed for a smaller process. V8's size limits cannot be set from within,
  * so this steers its growth rates after each collection. A flag that the operator gave is left alone.
  */
-export function tuneV8(): void {
+export async function withTunedV8<T>(start: () => Promise<T>): Promise<T> {
   const given = [...process.execArgv, process.env.NODE_OPTIONS ?? ''].join(' ');
+  for (const { flags, unless, since = 0 } of AT_START)
+    if (!unless.test(given) && Number.parseInt(process.versions.node, 10) >= since) setFlagsFromString(flags);
+  // Node 24's is 64 KiB, all of which one small buffer that lives on would keep.
+  Buffer.poolSize = 8 * 1024;
+  const started = await start();
   const policies = POLICIES.filter(({ unless }) => !unless.test(given));
   const current = new Map<string, number>();
   new PerformanceObserver(() => {
@@ -40,4 +54,5 @@ export function tuneV8(): void {
       setFlagsFromString(`${flag}=${wanted}`);
     }
   }).observe({ type: 'gc' });
+  return started;
 }
