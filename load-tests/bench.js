@@ -1,6 +1,9 @@
 import { crash, hotKey, scaleOut } from './compare/behaviour.js';
+import { burst, connectTls } from './compare/connections.js';
 import { grpc } from './compare/grpc.js';
-import { large, latency, many, post, small } from './compare/speed.js';
+import { events, websocket } from './compare/messages.js';
+import { rooms } from './compare/rooms.js';
+import { cold, connect, large, latency, many, post, small } from './compare/speed.js';
 import { pinToLoadCore } from './lib/machine.js';
 import { programVersion } from './lib/server.js';
 import { readFlags, runSuite } from './lib/suite.js';
@@ -12,11 +15,18 @@ const SCENARIOS = {
   many,
   large,
   post,
+  connect,
+  'connect-tls': connectTls,
+  burst,
+  websocket,
+  events,
+  cold,
   latency,
   grpc,
   'hot-key': hotKey,
   crash,
   'scale-out': scaleOut,
+  rooms,
 };
 
 const options = readFlags({
@@ -42,5 +52,5 @@ const rounds = Math.max(options.rounds, options['fault-rounds']);
 await runSuite({
   names: options.scenario,
   run: (name) => SCENARIOS[name](peers, options),
-  limit: 120 + peers.length * (options.warmup + rounds * (2 * options.duration + 30)),
+  limit: 120 + peers.length * (2 * options.warmup + rounds * (options.warmup + 2 * options.duration + 30)),
 });

@@ -7,11 +7,13 @@ import { fixed, percent, table, target } from '../lib/report.js';
 import { interleave } from '../lib/rounds.js';
 import { BUSY, HOT, hotKeyTargets, learnOwners, measureSkew } from '../lib/skew.js';
 import { pause } from '../lib/wait.js';
+import { warmUp } from '../lib/wrk.js';
 
-export async function hotKey(peers, { duration, 'fault-rounds': rounds }) {
+export async function hotKey(peers, { warmup, duration, 'fault-rounds': rounds }) {
   const backends = await startBackends(8);
   const results = await interleave(peers, rounds, async (peer) => {
     const { url, child } = await peer.start(backends, { cpus: cores.proxy });
+    await warmUp({ name: peer.name, url, child }, warmup);
     const owners = await learnOwners(url);
     const calm = await measureSkew(url, owners, { ...BUSY, duration, seed: 1 });
     const hot = await measureSkew(url, owners, { ...HOT, duration, seed: 1 });
@@ -34,12 +36,11 @@ export async function hotKey(peers, { duration, 'fault-rounds': rounds }) {
   return own ? hotKeyTargets(own.median('busiest'), own.median('moved')) : [];
 }
 
-export async function crash(peers, { duration, 'fault-rounds': rounds }) {
+export async function crash(peers, { warmup, duration, 'fault-rounds': rounds }) {
   const backends = await startBackends(4);
   const results = await interleave(peers, rounds, async (peer) => {
     const { url, child } = await peer.start(backends, { cpus: cores.proxy });
-    // Warms the proxy up.
-    await learnOwners(url);
+    await warmUp({ name: peer.name, url, child }, warmup);
     const latencies = [];
     let key = 0;
     const [counts] = await Promise.all([

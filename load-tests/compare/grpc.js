@@ -6,6 +6,7 @@ import { fixed, table, target } from '../lib/report.js';
 import { interleave } from '../lib/rounds.js';
 import { KEY_HEADER } from '../lib/traffic.js';
 import { metered } from '../lib/usage.js';
+import { warmBy } from '../lib/warm.js';
 import { GRPC_PEERS } from './grpc-peers.js';
 
 const CONNECTIONS = 4;
@@ -68,7 +69,7 @@ export async function grpc(peers, { warmup, rounds, duration }) {
   const proxies = [];
   for (const name of names)
     proxies.push({ name, ...(await GRPC_PEERS[name](addresses, { cpus: cores.proxy })) });
-  for (const { url } of proxies) await callFor(url, warmup);
+  for (const proxy of proxies) await warmBy(proxy, warmup, async () => (await callFor(proxy.url, 1)).calls);
 
   const results = await interleave(proxies, rounds, async ({ url, child }) => {
     const { result, user, system, megabytes } = await metered(child.pid, () => callFor(url, duration));

@@ -4,13 +4,13 @@ import { configFile, startServer } from './server.js';
 import { fileLimit } from './usage.js';
 
 /** One worker with `http` as the body of its http block, and `files` in its document root. */
-export function startNginx(port, http, { cpus, files = {} } = {}) {
+export async function startNginx(port, http, { cpus, tls, files = {} } = {}) {
   const directory = tempDir();
   // Started by root, the worker runs as nobody.
   chmodSync(directory, 0o755);
   for (const [name, content] of Object.entries(files)) chmodSync(configFile(name, content, directory), 0o644);
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
-  const config = `
+  const configOf = (body) => `
     daemon off;
     worker_processes 1;
     worker_rlimit_nofile ${Math.min(16_384, fileLimit())};
@@ -22,8 +22,17 @@ export function startNginx(port, http, { cpus, files = {} } = {}) {
       keepalive_requests 100000000;
       root ${directory};
       ${temporary.map((kind) => `${kind}_temp_path ${directory}/${kind};`).join('\n')}
-      ${http}
+      ${body}
     }`;
-  const file = configFile('nginx.conf', config, directory);
-  return startServer([findProgram('nginx'), '-e', 'stderr', '-p', directory, '-c', file], port, { cpus });
+  const file = configFile('nginx.conf', configOf(http), directory);
+  const server = await startServer(
+    [findProgram('nginx'), '-e', 'stderr', '-p', directory, '-c', file],
+    port,
+    { cpus, tls },
+  );
+  const reload = (next) => {
+    configFile('nginx.conf', configOf(next), directory);
+    server.child.process.kill('SIGHUP');
+  };
+  return { ...server, reload };
 }

@@ -67,7 +67,7 @@ export async function startRingway(config, { cpus, inspect = false, checkout = p
     return body.text();
   };
   return {
-    url: `http://${ready.listen}`,
+    url: `${config.tls ? 'https' : 'http'}://${ready.listen}`,
     child,
     scrape,
     /** The sum of a metric's series. */

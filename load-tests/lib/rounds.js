@@ -12,10 +12,10 @@ export async function interleave(subjects, rounds, measure) {
       samples.get(subject.name).push(await measure(subject));
     }
   }
-  return new Map(
-    [...samples].map(([name, list]) => {
-      const all = (field) => list.map((sample) => sample[field]);
-      return [name, { all, median: (field) => median(all(field)) }];
-    }),
-  );
+  return new Map([...samples].map(([name, list]) => [name, summarize(list)]));
+}
+
+export function summarize(samples) {
+  const all = (field) => samples.map((sample) => sample[field]);
+  return { all, median: (field) => median(all(field)) };
 }

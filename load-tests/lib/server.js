@@ -1,18 +1,30 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { request } from 'undici';
+import { Agent, request } from 'undici';
 import { Child, findProgram, projectFile, tempDir } from './processes.js';
 import { until } from './wait.js';
 
-/** Starts a server and waits until `/healthz` answers on `port`. */
+const certificateFile = (name) => projectFile(`test/support/certificates/${name}`);
+
+/** The P-256 certificate that every peer serves, and its authority. */
+export const CERTIFICATE = { cert: certificateFile('loopback.pem'), key: certificateFile('loopback.key') };
+export const AUTHORITY = readFileSync(certificateFile('ca.pem'));
+
+const dispatcher = new Agent({ connect: { ca: AUTHORITY } });
+
+/** Starts a server and waits until `/healthz` answers on `port`, over HTTPS with `options.tls`. */
 export async function startServer(argv, port, options) {
   const child = new Child(argv, options);
-  const url = `http://127.0.0.1:${port}`;
+  const url = `${options.tls ? 'https' : 'http'}://127.0.0.1:${port}`;
   await until(`${child.name} to answer`, async () => {
     child.assertAlive();
     try {
-      const { statusCode, body } = await request(`${url}/healthz`, { reset: true, headersTimeout: 5000 });
+      const { statusCode, body } = await request(`${url}/healthz`, {
+        dispatcher,
+        reset: true,
+        headersTimeout: 5000,
+      });
       await body.dump();
       return statusCode === 200;
     } catch {

@@ -5,6 +5,9 @@ import { pause } from './wait.js';
 
 export const KEY_HEADER = 'x-user-id';
 
+/** The first moments at a fixed rate go to opening connections, and do not count. */
+export const OPENING_SECONDS = 0.3;
+
 const MOST_OPEN = 1000;
 const TIMEOUTS = { headersTimeout: 60_000, bodyTimeout: 60_000 };
 
@@ -100,8 +103,7 @@ export async function atFixedRate(url, rate, work) {
     }
   }, 1);
   try {
-    // The first moments go to opening connections.
-    await pause(0.3);
+    await pause(OPENING_SECONDS);
     latencies.length = 0;
     await work();
   } finally {

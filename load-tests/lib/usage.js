@@ -1,4 +1,5 @@
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { sum } from './numbers.js';
 
 // USER_HZ, the unit of the times in /proc.
 const TICKS_PER_SECOND = 100;
@@ -31,6 +32,23 @@ export function usage(root) {
     total.megabytes += (Number(/VmRSS:\s+(\d+)/.exec(status)?.[1] ?? 0) * 1024) / 1e6;
   }
   return total;
+}
+
+/** Processor microseconds, for spans that ticks are too coarse for. It leaves out threads that have ended. */
+export function microsecondsOf(root) {
+  const files = family(root).flatMap((pid) =>
+    unlessGone(() => readdirSync(`/proc/${pid}/task`), []).map((id) => `/proc/${pid}/task/${id}/schedstat`),
+  );
+  return (
+    sum(
+      files.map((file) =>
+        Number.parseInt(
+          unlessGone(() => readFileSync(file, 'utf8'), '0'),
+          10,
+        ),
+      ),
+    ) / 1000
+  );
 }
 
 export function descriptorsOf(pid) {

@@ -5,31 +5,40 @@ import { Child, findProgram, projectFile } from './processes.js';
 import { fixed } from './report.js';
 import { interleave } from './rounds.js';
 import { KEY_HEADER } from './traffic.js';
-import { metered, openSockets } from './usage.js';
+import { metered, microsecondsOf, openSockets } from './usage.js';
 import { pause } from './wait.js';
+import { WARM_COUNT, warmBy } from './warm.js';
 
-const WARM_REQUESTS = 30_000;
+const settleOf = ({ connections }) => (connections > 256 ? 1 : 0);
 
-async function runWrk(proxy, seconds, load) {
+function startWrk(proxy, seconds, load) {
   requirePrograms('wrk');
-  const { path = '/small', connections = 64, bodyBytes = 0, firstKey = 0 } = load;
-  const settle = connections > 256 ? 1 : 0;
+  const { path = '/small', connections = 64, bodyBytes = 0, firstKey = 0, count = 0, close = false } = load;
   const argv = [
     findProgram('wrk'),
-    ...['-t', 1, '-c', connections, '-d', seconds + settle, '--timeout', 10],
+    ...['-t', 1, '-c', connections, '-d', seconds + settleOf(load), '--timeout', 10],
+    ...(close ? ['-H', 'Connection: close'] : []),
     ...['-s', projectFile('load-tests/programs/wrk.lua'), proxy.url + path],
-    ...['--', KEY_HEADER, bodyBytes, firstKey, settle * 1000],
+    ...['--', KEY_HEADER, bodyBytes, firstKey, settleOf(load) * 1000, count],
   ];
+  return new Child(argv.map(String), { stdout: 'pipe' });
+}
+
+async function reportOf(wrk, proxy) {
+  const [output, code] = await Promise.all([text(wrk.process.stdout), wrk.exited]);
+  proxy.child.assertAlive();
+  if (code !== 0) wrk.assertAlive();
+  return JSON.parse(output.trim().split('\n').at(-1));
+}
+
+async function runWrk(proxy, seconds, load) {
+  const settle = settleOf(load);
   const { result, user, system, megabytes } = await metered(proxy.child.pid, async () => {
-    const wrk = new Child(argv.map(String), { stdout: 'pipe' });
-    const [output, sockets, code] = await Promise.all([
-      text(wrk.process.stdout),
+    const [report, sockets] = await Promise.all([
+      reportOf(startWrk(proxy, seconds, load), proxy),
       pause(settle + seconds * 0.8).then(() => openSockets(proxy.child.pid)),
-      wrk.exited,
     ]);
-    proxy.child.assertAlive();
-    if (code !== 0) wrk.assertAlive();
-    return { ...JSON.parse(output.trim().split('\n').at(-1)), sockets };
+    return { ...report, sockets };
   });
   return {
     ...result,
@@ -47,13 +56,32 @@ export async function saturate(proxy, seconds, load = {}) {
   return result;
 }
 
-/** By count, as a JIT compiler that shares the proxy's core needs far longer than nginx does. */
-export async function warmUp(proxy, mostSeconds, load = {}) {
-  let requests = 0;
-  for (let second = 0; second < mostSeconds && requests < WARM_REQUESTS; second++) {
-    requests += (await runWrk(proxy, 1, { bodyBytes: load.bodyBytes })).requests;
+/** The processor microseconds that each of the next `count` requests costs. All must succeed. */
+export async function costOfNext(proxy, count) {
+  const before = microsecondsOf(proxy.child.pid);
+  const result = await reportOf(startWrk(proxy, 30, { count }), proxy);
+  const good = result.requests - result.non2xx;
+  if (good < count) throw new Error(`${proxy.name} answered only ${good} of ${count} requests well`);
+  return (microsecondsOf(proxy.child.pid) - before) / count;
+}
+
+/** Keeps a proxy saturated for as long as `work` takes, up to a minute. */
+export async function whileSaturated(proxy, work) {
+  const wrk = startWrk(proxy, 60, {});
+  try {
+    await pause(0.5);
+    const result = await work();
+    wrk.assertAlive();
+    return result;
+  } finally {
+    await wrk.stop();
   }
-  if (load.path || load.connections) await runWrk(proxy, 1, load);
+}
+
+export async function warmUp(proxy, mostSeconds, load = {}) {
+  const { bodyBytes, close } = load;
+  await warmBy(proxy, mostSeconds, async () => (await runWrk(proxy, 1, { bodyBytes, close })).requests);
+  if (load.path || load.connections) await runWrk(proxy, 2, load);
 }
 
 /** Warms every proxy up, then saturates them in interleaved rounds. */
@@ -85,5 +113,5 @@ export function peakRows(results) {
 export const PEAK_FLAGS = {
   duration: { value: 3, help: 'seconds of one measurement' },
   rounds: { value: 3, help: 'interleaved rounds; tables give the median' },
-  warmup: { value: 10, help: `most seconds for the ${fixed(WARM_REQUESTS)} requests of warm-up` },
+  warmup: { value: 20, help: `most seconds for the ${fixed(WARM_COUNT)} requests of warm-up` },
 };

@@ -1,24 +1,28 @@
 import { freePort } from '../lib/ports.js';
-import { findProgram, tempDir } from '../lib/processes.js';
-import { configFile, programVersion, startServer } from '../lib/server.js';
+import { Child, findProgram, tempDir } from '../lib/processes.js';
+import { CERTIFICATE, configFile, programVersion, startServer } from '../lib/server.js';
 import { KEY_HEADER } from '../lib/traffic.js';
 
 export const caddy = {
   name: 'caddy',
   pins: true,
+  reloads: true,
   version: () => programVersion('caddy', 'version'),
-  async start(backends, { cpus, sticky }) {
+  async start(backends, { cpus, sticky, tls, rooms }) {
     const port = await freePort();
-    const config = `{
-        admin off
+    // Caddy reloads through its admin API.
+    const admin = rooms ? `127.0.0.1:${await freePort()}` : 'off';
+    const configOf = (members) => `{
+        admin ${admin}
         auto_https off
         log {
           level FATAL
         }
       }
-      http://:${port} {
+      ${tls ? 'https' : 'http'}://:${port} {
+        ${tls ? `tls ${CERTIFICATE.cert} ${CERTIFICATE.key}` : ''}
         bind 127.0.0.1
-        reverse_proxy ${backends.map(({ address }) => address).join(' ')} {
+        reverse_proxy ${members.map(({ address }) => address).join(' ')} {
           lb_policy ${sticky ? 'cookie route load-tests' : `header ${KEY_HEADER}`}
           lb_try_duration 5s
           lb_try_interval 10ms
@@ -33,8 +37,25 @@ export const caddy = {
         }
       }\n`;
     const home = tempDir();
-    const file = configFile('Caddyfile', config, home);
     const env = { PATH: process.env.PATH, HOME: home };
-    return startServer([findProgram('caddy'), 'run', '--config', file], port, { cpus, env });
+    const command = (verb, members) => [
+      findProgram('caddy'),
+      verb,
+      '--config',
+      configFile('Caddyfile', configOf(members), home),
+    ];
+    const server = await startServer(command('run', backends), port, { cpus, env, tls });
+    const change = async (members) => {
+      // It has no drain, so a draining backend is left out.
+      const reload = new Child(
+        command(
+          'reload',
+          members.filter(({ drain }) => !drain),
+        ),
+        { env },
+      );
+      if ((await reload.exited) !== 0) reload.assertAlive();
+    };
+    return { ...server, change };
   },
 };

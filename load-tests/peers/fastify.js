@@ -1,6 +1,6 @@
 import { freePort } from '../lib/ports.js';
 import { projectFile } from '../lib/processes.js';
-import { packageVersion, startServer } from '../lib/server.js';
+import { CERTIFICATE, packageVersion, startServer } from '../lib/server.js';
 import { KEY_HEADER } from '../lib/traffic.js';
 
 export const fastify = {
@@ -8,10 +8,14 @@ export const fastify = {
   pins: false,
   version: () =>
     `${packageVersion('node_modules/fastify')} with @fastify/http-proxy ${packageVersion('node_modules/@fastify/http-proxy')}`,
-  async start(backends, { cpus }) {
+  async start(backends, { cpus, tls, close, websockets }) {
     const port = await freePort();
     const program = projectFile('load-tests/programs/fastify-proxy.js');
     const upstreams = JSON.stringify(backends.map((backend) => backend.upstream));
-    return startServer([process.execPath, program, String(port), KEY_HEADER, upstreams], port, { cpus });
+    const settings = JSON.stringify({ tls: tls && CERTIFICATE, close, websockets });
+    return startServer([process.execPath, program, String(port), KEY_HEADER, upstreams, settings], port, {
+      cpus,
+      tls,
+    });
   },
 };

@@ -1,15 +1,20 @@
+import { readFileSync } from 'node:fs';
 import { freePort } from '../lib/ports.js';
-import { findProgram } from '../lib/processes.js';
-import { configFile, programVersion, startServer } from '../lib/server.js';
+import { findProgram, tempDir } from '../lib/processes.js';
+import { CERTIFICATE, configFile, programVersion, startServer } from '../lib/server.js';
 import { KEY_HEADER } from '../lib/traffic.js';
 
 export const haproxy = {
   name: 'haproxy',
   pins: true,
+  reloads: true,
   version: () => programVersion('haproxy', '-v'),
-  async start(backends, { cpus, sticky }) {
+  async start(backends, { cpus, sticky, tls, rooms }) {
     const port = await freePort();
-    const config = `
+    const directory = tempDir();
+    const pair = () => [CERTIFICATE.cert, CERTIFICATE.key].map((file) => readFileSync(file, 'utf8')).join('');
+    const ssl = tls ? `ssl crt ${configFile('pair.pem', pair(), directory)}` : '';
+    const configOf = (members) => `
       global
         nbthread 1
         maxconn 4096
@@ -19,10 +24,10 @@ export const haproxy = {
         timeout client 75s
         timeout server 75s
       listen pool
-        bind 127.0.0.1:${port}
+        bind 127.0.0.1:${port} ${ssl}
         balance hdr(${KEY_HEADER})
         hash-type consistent
-        hash-balance-factor 125
+        ${rooms ? '' : 'hash-balance-factor 125'}
         http-reuse always
         option forwardfor
         option httpchk GET /healthz
@@ -31,8 +36,15 @@ export const haproxy = {
         option redispatch 1
         ${sticky ? 'cookie route insert indirect nocache' : ''}
         default-server check inter 2s rise 2 fall 2
-        ${backends.map(({ id, address }) => `server ${id} ${address} cookie ${id}`).join('\n')}\n`;
-    const file = configFile('haproxy.cfg', config);
-    return startServer([findProgram('haproxy'), '-db', '-f', file], port, { cpus });
+        ${members.map(({ id, address, drain }) => `server ${id} ${address} cookie ${id} weight ${drain ? 0 : 1}`).join('\n')}\n`;
+    const write = (members) => configFile('haproxy.cfg', configOf(members), directory);
+    // Only a master process can reload.
+    const argv = [findProgram('haproxy'), ...(rooms ? ['-W'] : []), '-db', '-f', write(backends)];
+    const server = await startServer(argv, port, { cpus, tls });
+    const change = (members) => {
+      write(members);
+      server.child.process.kill('SIGUSR2');
+    };
+    return { ...server, change };
   },
 };

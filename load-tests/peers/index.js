@@ -6,6 +6,8 @@ import { ringway } from './ringway.js';
 
 /**
  * A peer has a `name`, a `version()` that is undefined when it is not installed, `pins` if it can pin
- * sessions with a cookie, and `start(backends, { cpus, sticky })`, which gives `{ url, child }`.
+ * sessions with a cookie, and `start(backends, { cpus, sticky, tls, close, websockets, rooms })`, which gives
+ * `{ url, child }`. One that `reloads` and was started for `rooms` also gives `change(backends)`, its graceful
+ * reload, in which a backend can have `drain`.
  */
 export const PEERS = [ringway, nginx, haproxy, caddy, fastify];

@@ -1,27 +1,32 @@
 import { startNginx } from '../lib/nginx.js';
 import { freePort } from '../lib/ports.js';
-import { programVersion } from '../lib/server.js';
+import { CERTIFICATE, programVersion } from '../lib/server.js';
 import { KEY_HEADER } from '../lib/traffic.js';
+
+const TLS = `ssl_protocols TLSv1.3; ssl_certificate ${CERTIFICATE.cert}; ssl_certificate_key ${CERTIFICATE.key};`;
+const UPGRADE = 'proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection;';
 
 export const nginx = {
   name: 'nginx',
   pins: false,
+  reloads: true,
   version: () => programVersion('nginx', '-v'),
-  async start(backends, { cpus }) {
+  async start(backends, { cpus, tls, websockets }) {
     const port = await freePort();
-    const http = `
+    const httpOf = (members) => `
       upstream pool {
         hash $http_${KEY_HEADER.replaceAll('-', '_')} consistent;
-        ${backends.map(({ address }) => `server ${address};`).join('\n')}
+        ${members.map(({ address, drain }) => `server ${address}${drain ? ' down' : ''};`).join('\n')}
         keepalive 2048;
         keepalive_requests 100000000;
       }
       server {
-        listen 127.0.0.1:${port} backlog=4096;
+        listen 127.0.0.1:${port} backlog=4096 ${tls ? 'ssl' : ''};
+        ${tls ? TLS : ''}
         location / {
           proxy_pass http://pool;
           proxy_http_version 1.1;
-          proxy_set_header Connection "";
+          ${websockets ? UPGRADE : 'proxy_set_header Connection "";'}
           proxy_set_header Host $http_host;
           proxy_set_header X-Forwarded-For $remote_addr;
           # Large bodies stream through memory, as with the others, and not through a file.
@@ -29,6 +34,7 @@ export const nginx = {
           proxy_max_temp_file_size 0;
         }
       }`;
-    return startNginx(port, http, { cpus });
+    const server = await startNginx(port, httpOf(backends), { cpus, tls });
+    return { ...server, change: (members) => server.reload(httpOf(members)) };
   },
 };

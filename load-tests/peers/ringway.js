@@ -1,14 +1,20 @@
-import { upstreamsOf } from '../lib/backends.js';
 import { PATIENT, STICKY, startRingway } from '../lib/ringway.js';
-import { packageVersion } from '../lib/server.js';
+import { CERTIFICATE, packageVersion } from '../lib/server.js';
 
 export const ringway = {
   name: 'ringway',
   pins: true,
+  reloads: true,
   version: () => `${packageVersion('.')} (undici ${packageVersion('node_modules/undici')})`,
-  start: (backends, { cpus, sticky, patient }) =>
-    startRingway(
-      { upstreams: upstreamsOf(backends), ...(sticky && { sticky: STICKY }), ...(patient && PATIENT) },
-      { cpus },
-    ),
+  async start(backends, { cpus, sticky, patient, tls, rooms }) {
+    const configOf = (members) => ({
+      upstreams: members.map(({ upstream, drain }) => ({ ...upstream, drain })),
+      ...(sticky && { sticky: STICKY }),
+      ...(patient && PATIENT),
+      ...(tls && { tls: CERTIFICATE }),
+      ...(rooms && { hold: true }),
+    });
+    const proxy = await startRingway(configOf(backends), { cpus });
+    return { ...proxy, change: (members) => proxy.reload(configOf(members)) };
+  },
 };

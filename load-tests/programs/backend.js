@@ -20,9 +20,19 @@ async function work(milliseconds) {
   else freeSlots++;
 }
 
+const TOKEN = 'data: {"choices":[{"index":0,"delta":{"content":" token"}}]}\n\n';
+
+/** An event stream with a small token every 20 ms, until the client leaves. */
+function sendTokens(response) {
+  response.writeHead(200, { 'content-type': 'text/event-stream', 'x-accel-buffering': 'no' }).write(TOKEN);
+  const timer = setInterval(() => response.write(TOKEN), 20);
+  response.on('close', () => clearInterval(timer));
+}
+
 async function answer(request, response) {
   const { pathname, searchParams } = new URL(request.url, 'http://backend');
   if (pathname === '/download') return pipeline(pattern(Number(searchParams.get('mebibytes'))), response);
+  if (pathname === '/events') return sendTokens(response);
   if (pathname === '/upload') return response.end(await digestSlowly(request));
 
   const arrived = performance.now();
@@ -39,7 +49,9 @@ async function answer(request, response) {
 }
 
 const server = createServer((request, response) => answer(request, response).catch(() => response.destroy()));
-new WebSocketServer({ server }).on('connection', (socket) => {
+const webSockets = new WebSocketServer({ server });
+webSockets.on('headers', (headers) => headers.push(`x-backend: ${id}`));
+webSockets.on('connection', (socket) => {
   socket.on('message', (data) => socket.send(data)).on('error', () => socket.terminate());
 });
 server.listen({ host: '127.0.0.1', port: Number(port), backlog: 4096 }, () => process.send('listening'));

@@ -1,4 +1,5 @@
--- Arguments: key header, request body size, first distinct key (0 to cycle through 10,000), settle ms.
+-- Arguments: key header, request body size, first distinct key (0 to cycle through 10,000), settle ms,
+-- replies after which to exit (0 to run by the clock).
 local ffi = require("ffi")
 ffi.cdef("int poll(void *fds, unsigned long count, int timeout);")
 
@@ -6,7 +7,19 @@ local KEYS = 10000
 local prepared, calls = {}, 0
 local head, tail, first, settle
 
+local function exitAfter(most)
+  local replies, non2xx = 0, 0
+  function response(status)
+    replies = replies + 1
+    if status > 399 then non2xx = non2xx + 1 end
+    if replies < most then return end
+    io.write(string.format('\n{"requests":%d,"non2xx":%d}\n', replies, non2xx))
+    os.exit(0)
+  end
+end
+
 function init(args)
+  if tonumber(args[5]) > 0 then exitAfter(tonumber(args[5])) end
   local size = tonumber(args[2])
   first, settle = tonumber(args[3]), tonumber(args[4])
   wrk.headers[args[1]] = "user-@"

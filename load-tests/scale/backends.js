@@ -4,8 +4,8 @@ import { median, percentile, sum, times } from '../lib/numbers.js';
 import { startOrigin } from '../lib/origin.js';
 import { fixed, table, target } from '../lib/report.js';
 import { configText } from '../lib/ringway.js';
-import { interleave } from '../lib/rounds.js';
-import { atFixedRate } from '../lib/traffic.js';
+import { summarize } from '../lib/rounds.js';
+import { atFixedRate, OPENING_SECONDS } from '../lib/traffic.js';
 import { pause } from '../lib/wait.js';
 import { errorsOf, peakRows, saturate, warmUp } from '../lib/wrk.js';
 import { startNamed } from './start.js';
@@ -13,34 +13,45 @@ import { startNamed } from './start.js';
 const MANY = 1000;
 const INSPECT = { inspect: true };
 
-export async function backendCount({ warmup, rounds, duration }) {
-  const up = await startOrigin(MANY);
-  const mostlyDown = await startOrigin(MANY, (index) => index % 10 !== 0);
-  const pools = [
-    { name: '10', backends: up.slice(0, 10) },
-    { name: '1,000', backends: up },
-    { name: '1,000 with 900 down', backends: mostlyDown },
-  ];
-  // Probing 1,000 backends is real work, so no proxy stays running through another's turn.
-  const results = await interleave(pools, rounds, async ({ name, backends }) => {
-    const proxy = await startNamed(name, backends);
-    await warmUp(proxy, warmup);
-    const result = await saturate(proxy, duration);
-    await proxy.child.stop();
-    return result;
-  });
-  table('Number of backends, each probed every 2 s', peakRows(results));
-  const [[, few], ...others] = results;
-  return others.map(([name, result]) => {
-    const ratio = result.median('cost') / few.median('cost');
-    const errors = errorsOf(result);
-    return target(
-      `${name}: at most 1.2x the time of 10`,
-      `${fixed(ratio, 2)}x, ${errors} errors`,
-      ratio <= 1.2 && errors === 0,
+/** Probing 1,000 backends is real work, so the pool of 10 is measured before that proxy runs and after it. */
+function againstTen(name, isDown) {
+  return async ({ warmup, rounds, duration }) => {
+    const measure = async (proxy) => {
+      const runs = [];
+      for (let round = 0; round < rounds; round++) runs.push(await saturate(proxy, duration));
+      return runs;
+    };
+    const few = await startNamed('10', await startOrigin(10));
+    await warmUp(few, warmup);
+    const before = await measure(few);
+    const many = await startNamed(name, await startOrigin(MANY, isDown));
+    await warmUp(many, warmup);
+    const result = summarize(await measure(many));
+    await many.child.stop();
+    const base = summarize([...before, ...(await measure(few))]);
+    table(
+      'Number of backends, each probed every 2 s',
+      peakRows(
+        new Map([
+          ['10', base],
+          [name, result],
+        ]),
+      ),
     );
-  });
+    const ratio = result.median('cost') / base.median('cost');
+    const errors = errorsOf(result);
+    return [
+      target(
+        `${name}: at most 1.2x the time of 10`,
+        `${fixed(ratio, 2)}x, ${errors} errors`,
+        ratio <= 1.2 && errors === 0,
+      ),
+    ];
+  };
 }
+
+export const backendCount = againstTen('1,000');
+export const backendsDown = againstTen('1,000 with 900 down', (index) => index % 10 !== 0);
 
 /** The slowest reply to `rate` requests a second while `change(round)` runs, and without it. */
 async function stall(what, proxy, { warmup, rounds, duration, rate }, change) {
@@ -54,8 +65,11 @@ async function stall(what, proxy, { warmup, rounds, duration, rate }, change) {
   };
   const runs = { undisturbed: [], [what]: [] };
   for (let round = 0; round < rounds; round++) {
-    runs.undisturbed.push(await watch(() => pause(duration)));
+    const started = performance.now();
     runs[what].push(await watch(() => Promise.all([change(round), pause(duration)])));
+    // A longer run has a slower slowest reply by chance alone, so both take as long.
+    const seconds = (performance.now() - started) / 1000 - OPENING_SECONDS;
+    runs.undisturbed.push(await watch(() => pause(seconds)));
   }
   const all = (name, field) => runs[name].map((run) => run[field]);
   const spread = (values) => `${fixed(median(values))} (${fixed(Math.max(...values))})`;
@@ -70,11 +84,19 @@ async function stall(what, proxy, { warmup, rounds, duration, rate }, change) {
   );
   const longest = Math.max(...all(what, 'slowest'));
   const errors = sum(all(what, 'errors'));
-  return target(
-    `${what} at 1,000 backends stalls traffic under 50 ms`,
-    `${fixed(longest)} ms at most, ${errors} errors`,
-    longest < 50 && errors === 0,
-  );
+  const [slowest, without] = [what, 'undisturbed'].map((name) => median(all(name, 'slowest')));
+  return [
+    target(
+      `the slowest reply in ${what} is within 1.5x of the run without`,
+      `${fixed(slowest / without, 2)}x: ${fixed(slowest, 1)} ms against ${fixed(without, 1)}`,
+      slowest <= 1.5 * without && errors === 0,
+    ),
+    target(
+      `${what} at 1,000 backends stalls traffic under 50 ms`,
+      `${fixed(longest)} ms at most, ${errors} errors`,
+      longest < 50 && errors === 0,
+    ),
+  ];
 }
 
 export async function reloadStall(options) {
@@ -84,7 +106,7 @@ export async function reloadStall(options) {
     configText({ upstreams: upstreamsOf(all.slice(round + 1, round + 1 + MANY)) }),
   );
   const replaceOne = (round) => proxy.reload(texts[round]);
-  return [await stall('a reload', proxy, options, replaceOne)];
+  return stall('a reload', proxy, options, replaceOne);
 }
 
 export async function dnsStall(options) {
@@ -102,14 +124,14 @@ export async function dnsStall(options) {
       INSPECT,
     );
     // A scrape is a stall of its own, so it cannot be polled to see the change land.
-    const check = await stall('a DNS change', proxy, options, (round) => {
+    const checks = await stall('a DNS change', proxy, options, (round) => {
       members = all.slice(round + 1, round + 1 + MANY);
       return pause(3);
     });
     if (!(await proxy.scrape()).includes(`"${members.at(-1).address}"`)) {
       throw new Error('the DNS change did not reach the pool within 3 s');
     }
-    return [check];
+    return checks;
   } finally {
     dns.close();
   }
