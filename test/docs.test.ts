@@ -34,20 +34,23 @@ const configs: [string, string][] = [
   ...pages.flatMap(configsShownIn),
 ];
 
-/** Supplies what an example leaves to its reader: variables without a default, PEM files and plugins. */
+/** Supplies what an example leaves to its reader: variables without a default, PEM files, pages and plugins. */
 function checkExample(text: string) {
   const dir = tempDir();
   const variables = [...text.matchAll(/\$\{(\w+)\}/g)].map(([, name]) => name as string);
   const env = Object.fromEntries(
     variables.map((name) => [name, name.endsWith('PORT') ? '8080' : 'a-value-long-enough-for-a-secret']),
   );
-  const pems: Record<string, string> = { ca, ...loopback };
-  for (const [, option, name] of text.matchAll(/\b(ca|cert|key): *["']?(\w[\w./-]*\.(?:pem|crt|key))/g)) {
+  const pems: Record<string, string> = { ca, serverCert: ca, ...loopback };
+  for (const [, option, name] of text.matchAll(
+    /\b(ca|serverCert|cert|key): *["']?(\w[\w./-]*\.(?:pem|crt|key))/g,
+  )) {
     mkdirSync(dirname(join(dir, name as string)), { recursive: true });
     writeFileSync(join(dir, name as string), pems[option as string] as string);
   }
   for (const [name] of text.matchAll(/\.\/\w+\.js\b/g))
     writeFileSync(join(dir, name), 'module.exports = async () => {};');
+  for (const [name] of text.matchAll(/\b\w+\.html\b/g)) writeFileSync(join(dir, name), '<p>Back soon');
   writeFileSync(join(dir, 'ringway.yaml'), text);
   return runCli(['check', '--config', 'ringway.yaml'], { cwd: dir, env });
 }

@@ -13,6 +13,7 @@ export interface HotKey {
   readonly digest: string;
   /** A byte string; undefined for a kind of key that may be secret. */
   readonly key: string | undefined;
+  readonly isAddress: boolean;
   readonly owner: string | undefined;
   readonly requests: number;
   readonly spills: number;
@@ -31,7 +32,7 @@ interface Counter {
   requests: number;
   spills: number;
   /** Worked out only for a key that comes again, as most never do. */
-  shown: { key: string | undefined; digest?: string } | undefined;
+  shown: { key: string | undefined; isAddress: boolean; digest?: string } | undefined;
 }
 
 /** A stored format, as operators keep these in notes and tickets. */
@@ -70,7 +71,7 @@ export class HotKeys {
     const open = type === 'path' || type === 'uri' || type === 'host' || type === 'ip';
     const text = type === 'uri' ? key.replace(/\?.*/s, '?...') : key;
     const shown = text.length > LONGEST_SHOWN ? `${text.slice(0, LONGEST_SHOWN)}...` : text;
-    (this.#counters.get(key) as Counter).shown = { key: open ? shown : undefined };
+    (this.#counters.get(key) as Counter).shown = { key: open ? shown : undefined, isAddress: type === 'ip' };
   }
 
   stats(ownerOf: (key: string) => string | undefined): HotKeyStats {
@@ -79,9 +80,16 @@ export class HotKeys {
     const keys = repeated
       .sort(([, a], [, b]) => b.requests - a.requests)
       .slice(0, HOT_KEYS_SHOWN)
-      .map(([key, { requests, spills, shown = { key: undefined } }]): HotKey => {
+      .map(([key, { requests, spills, shown = { key: undefined, isAddress: false } }]): HotKey => {
         shown.digest ??= digestOf(key);
-        return { digest: shown.digest, key: shown.key, owner: ownerOf(key), requests, spills };
+        return {
+          digest: shown.digest,
+          key: shown.key,
+          isAddress: shown.isAddress,
+          owner: ownerOf(key),
+          requests,
+          spills,
+        };
       });
     return { requests: this.#requests, keys };
   }
@@ -110,4 +118,9 @@ export function addHotKeys(a: HotKeyStats, b: HotKeyStats): HotKeyStats {
     requests: a.requests + b.requests,
     keys: [...merged.values()].sort((x, y) => y.requests - x.requests),
   };
+}
+
+/** The same list, with only a digest for each address. */
+export function withoutAddresses({ requests, keys }: HotKeyStats): HotKeyStats {
+  return { requests, keys: keys.map((each) => (each.isAddress ? { ...each, key: undefined } : each)) };
 }

@@ -1,4 +1,5 @@
 import { parseArgs } from 'node:util';
+import { headerWarnings } from '../config/header-values.js';
 import { ConfigError, loadConfig } from '../config/load.js';
 import { printable } from '../config/problem.js';
 import type { PluginConfig } from '../config/resolved.js';
@@ -6,8 +7,9 @@ import { type Command, configPath, UsageError } from './command.js';
 
 const help = `Usage: ringway check [--config FILE] [--json]
 
-Checks a config file, its variables and the PEM files that it names, and loads its plugins.
+Checks a config file, its variables and the files that it names, and loads its plugins.
 Prints every mistake as FILE:LINE:COLUMN: what is wrong, and exits with 1 if there is any.
+Warnings go to stderr, and leave the exit code at 0.
 
 Options:
   -c, --config FILE  the file to check (default: $RINGWAY_CONFIG, else ringway.yaml)
@@ -27,11 +29,18 @@ async function run(args: string[]): Promise<number> {
     throw new UsageError('check takes one file');
   const file = configPath(values.config ?? positionals[0]);
   try {
-    const { pools, plugins } = await loadConfig(file);
+    const config = await loadConfig(file);
+    const { pools, plugins } = config;
     if (plugins.length > 0) await tryPlugins(plugins);
     const upstreams = pools.reduce((sum, pool) => sum + pool.upstreams.length, 0);
     const summary = `${printable(file)}: ok, ${count(pools.length, 'pool')}, ${count(upstreams, 'upstream')}`;
-    console.log(values.json ? JSON.stringify({ ok: true, errors: [] }) : summary);
+    const warnings = headerWarnings(config);
+    if (values.json)
+      console.log(JSON.stringify({ ok: true, errors: [], ...(warnings.length > 0 && { warnings }) }));
+    else {
+      for (const warning of warnings) console.error(`${printable(file)}: warning: ${warning}`);
+      console.log(summary);
+    }
     return 0;
   } catch (error) {
     if (!(values.json && error instanceof ConfigError)) throw error;

@@ -42,6 +42,12 @@ export function parseListen(text: string): Address {
   return { host: isIP(host) ? host : parseHostName(host), port: parsePort(port, 0) };
 }
 
+export function parseRedirect(text: string): 'https' | number {
+  if (text.toLowerCase() === 'https') return 'https';
+  if (!/^\d/.test(text)) throw new ConfigError('expected https, or the port on which clients reach HTTPS');
+  return parsePort(text, 1);
+}
+
 /** Linux keeps a socket's path in 108 bytes, the last of them a NUL. */
 const MAX_SOCKET_PATH = 107;
 

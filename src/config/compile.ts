@@ -6,7 +6,9 @@ import { moduleResolve } from 'import-meta-resolve';
 import type { Address } from './addresses.js';
 import { DEFAULT_ADMIN_LISTEN, parseListen } from './addresses.js';
 import { Defaulted } from './environment.js';
+import { readErrorPages } from './error-pages.js';
 import type { Digests } from './files.js';
+import { entriesAt, listenersOf } from './listener-rules.js';
 import { PemReader } from './pem.js';
 import { type PoolOptions, poolSchema } from './pool-schema.js';
 import type { Problem } from './problem.js';
@@ -26,7 +28,7 @@ export interface Compiled<T> {
   digests: Digests;
 }
 
-/** PEM files and plugins are looked for in `directory`. */
+/** PEM files, error pages and plugins are looked for in `directory`. */
 export function compileConfig(value: unknown, directory: string, env: Environment): Compiled<Config> {
   const found = new ProblemList();
   const pem = new PemReader(directory, found);
@@ -36,16 +38,21 @@ export function compileConfig(value: unknown, directory: string, env: Environmen
   if (draft) {
     const listen = found.isFaulty(['admin', 'listen']) ? undefined : adminListen;
     checkConfig({ ...draft, admin: { listen } }, found);
-    pem.fill(draft.tls, ['tls']);
+    for (const [{ tls }, at] of [[draft, []] as const, ...listenersOf(draft)]) {
+      for (const [pair, place] of entriesAt(tls, [...at, 'tls'])) pem.fill(pair, place);
+    }
     pem.fill(draft.upstreamTls, ['upstreamTls']);
     for (const [index, route] of (draft.routes ?? []).entries()) {
       pem.fill(route?.upstreamTls, ['routes', index, 'upstreamTls']);
     }
   }
   const plugins = findPlugins(draft?.plugins, directory, found);
+  const errorPages = readErrorPages(draft?.errorPages ?? {}, directory, pem.digests, found);
   const problems = defaulted.blame(found.all);
   const result =
-    problems.length === 0 ? resolveConfig(draft as ConfigOptions, adminListen, plugins) : undefined;
+    problems.length === 0
+      ? resolveConfig(draft as ConfigOptions, adminListen, { plugins, errorPages })
+      : undefined;
   return { result, problems, digests: pem.digests };
 }
 

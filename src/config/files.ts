@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
+import { createReadStream, readFileSync, statSync } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
 import type { Problem } from './problem.js';
 import { ConfigError } from './problem.js';
@@ -23,6 +23,17 @@ export async function readLimited(path: string): Promise<Buffer> {
   for await (const chunk of createReadStream(path, { end: MAX_FILE_SIZE })) chunks.push(chunk);
   const bytes = Buffer.concat(chunks);
   if (bytes.length > MAX_FILE_SIZE) throw new ConfigError(TOO_LARGE);
+  return bytes;
+}
+
+/** Reads a file that the config names, and notes it in `digests` so that it is watched, even if it is missing. */
+export function readWatched(file: string, digests: Digests): Buffer {
+  digests.set(file, NO_CONTENT);
+  const stats = statSync(file);
+  if (!stats.isFile()) throw new ConfigError('expected the name of a regular file');
+  if (stats.size > MAX_FILE_SIZE) throw new ConfigError(TOO_LARGE);
+  const bytes = readFileSync(file);
+  digests.set(file, digest(bytes));
   return bytes;
 }
 

@@ -1,20 +1,11 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
-import { readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
-import {
-  type Digests,
-  decode,
-  digest,
-  MAX_FILE_SIZE,
-  NO_CONTENT,
-  TOO_LARGE,
-  whyUnreadable,
-} from './files.js';
+import { type Digests, decode, readWatched, whyUnreadable } from './files.js';
 import type { ProblemList } from './problem.js';
 import { ConfigError, type Path } from './problem.js';
 
-type PemBlock = { [Name in 'ca' | 'cert' | 'key']?: string | undefined };
+type PemBlock = { [Name in 'ca' | 'serverCert' | 'cert' | 'key']?: string | undefined };
 
 /** Replaces the file names in `tls` and `upstreamTls` blocks with the checked text of the files. */
 export class PemReader {
@@ -30,7 +21,8 @@ export class PemReader {
   fill(block: PemBlock | undefined, at: Path): void {
     if (!block) return;
     this.#load(block, 'ca', at, parseCertificates);
-    const certificate = this.#load(block, 'cert', at, parseCertificates);
+    this.#load(block, 'serverCert', at, parseCertificates);
+    const certificate = this.#load(block, 'cert', at, parseCertificates)?.[0];
     const key = this.#load(block, 'key', at, parseKey);
     if (!certificate || !key) return;
     if (!certificate.checkPrivateKey(key)) {
@@ -48,7 +40,9 @@ export class PemReader {
     const source = block[name];
     if (source === undefined) return undefined;
     try {
-      const pem = source.includes('-----BEGIN ') ? source : this.#read(source);
+      const pem = source.includes('-----BEGIN ')
+        ? source
+        : decode(readWatched(resolve(this.#directory, source), this.digests));
       block[name] = pem;
       return parse(pem);
     } catch (error) {
@@ -58,33 +52,21 @@ export class PemReader {
       return undefined;
     }
   }
-
-  #read(name: string): string {
-    const file = resolve(this.#directory, name);
-    this.digests.set(file, NO_CONTENT);
-    const stats = statSync(file);
-    if (!stats.isFile()) throw new ConfigError('expected the name of a regular file');
-    if (stats.size > MAX_FILE_SIZE) throw new ConfigError(TOO_LARGE);
-    const bytes = readFileSync(file);
-    this.digests.set(file, digest(bytes));
-    return decode(bytes);
-  }
 }
 
-/** Checks every certificate, as OpenSSL skips broken ones in silence, and returns the first. */
-function parseCertificates(pem: string): X509Certificate {
+/** Checks every certificate, as OpenSSL skips broken ones in silence. */
+export function parseCertificates(pem: string): X509Certificate[] {
   const blocks = pem
     .split(/(?=-----BEGIN )/)
     .filter((block) => /^-----BEGIN [A-Z\d ]*CERTIFICATE-/.test(block));
-  const [first] = blocks.map((block, index) => {
+  if (blocks.length === 0) throw new ConfigError('holds no certificate in PEM form');
+  return blocks.map((block, index) => {
     try {
       return new X509Certificate(block);
     } catch {
       throw new ConfigError(`certificate ${index + 1} in the file is damaged`);
     }
   });
-  if (!first) throw new ConfigError('holds no certificate in PEM form');
-  return first;
 }
 
 function parseKey(pem: string): KeyObject {

@@ -35,7 +35,7 @@ export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
   if (hash?.algorithm === 'slots' && hash.tags === false) refuse('hash', 'tags', 'slots always honours tags');
 
   if (typeof healthCheck === 'object' && healthCheck.grpc) {
-    for (const name of ['path', 'statuses', 'drainStatuses'] as const) {
+    for (const name of ['path', 'body', 'statuses', 'drainStatuses'] as const) {
       if (healthCheck[name])
         refuse('healthCheck', name, 'has no effect with grpc, which calls the health service');
     }
@@ -44,7 +44,7 @@ export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
     healthCheck.path === undefined &&
     !found.isFaulty([...at, 'healthCheck', 'path'])
   ) {
-    for (const name of ['host', 'headers', 'statuses', 'drainStatuses'] as const) {
+    for (const name of ['host', 'headers', 'body', 'statuses', 'drainStatuses'] as const) {
       if (healthCheck[name])
         refuse('healthCheck', name, 'needs a path, without which a probe is a TCP connect');
     }
@@ -71,11 +71,21 @@ export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
     if (sticky.maxAge && sticky.maxAge < 1000) refuse('sticky', 'maxAge', 'must be 0 or at least 1s');
   }
   if (upstreamTls && !found.isFaulty([...at, 'upstreamTls'])) {
+    if (upstreamTls.serverCert && upstreamTls.ca)
+      refuse('upstreamTls', 'ca', 'has no effect with serverCert, which alone is trusted');
     if (upstreamTls.cert && !upstreamTls.key) refuse('upstreamTls', 'cert', 'needs a key beside it');
     if (upstreamTls.key && !upstreamTls.cert) refuse('upstreamTls', 'key', 'needs a cert beside it');
   }
   if (listOf(headers?.request?.remove).includes('host')) {
     found.refuse([...at, 'headers', 'request', 'remove'], 'a request needs its Host; see headers.host');
+  }
+  for (const [name, value] of Object.entries(headers?.request?.set ?? {})) {
+    if (Array.isArray(value) && value.some((part) => typeof part === 'object' && part.from === 'upstream')) {
+      found.refuse(
+        [...at, 'headers', 'request', 'set', name],
+        'upstream is for response rules, as request rules apply before a backend is chosen',
+      );
+    }
   }
   if (headers?.requestId === 'host') refuse('headers', 'requestId', 'Host cannot carry the request id');
 }

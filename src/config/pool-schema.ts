@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { parseDnsServer, parseHostName, parseOrigin } from './addresses.js';
+import { HEADER_VARIABLES, type HeaderValue, type HeaderVariable, parseRuleValue } from './header-values.js';
 import {
   parseCookiePath,
   parseEditableHeader,
@@ -66,6 +67,27 @@ const headerValues = z.record(
   ),
 );
 
+type RulePart = string | number | boolean | { from: HeaderVariable };
+const rulePart = [
+  { type: 'string' },
+  { type: 'number' },
+  { type: 'boolean' },
+  {
+    type: 'object',
+    properties: { from: { enum: HEADER_VARIABLES } },
+    required: ['from'],
+    additionalProperties: false,
+  },
+];
+const ruleValues = z.record(
+  is.text(parseEditableHeader),
+  is.value<HeaderValue, RulePart | RulePart[]>(
+    { anyOf: [...rulePart, { type: 'array', items: { anyOf: rulePart } }] },
+    parseRuleValue,
+    true,
+  ),
+);
+
 const statusRange = is.numberOrText((text) =>
   parseRange(
     text.replace(/^(\d)xx$/i, (_, hundreds) => `${hundreds}00-${hundreds}99`),
@@ -76,6 +98,8 @@ const statusRange = is.numberOrText((text) =>
 
 const healthCheck = z.strictObject({
   path: optional(is.text(parseTarget), 'The path to GET. Without it a probe is a TCP connect.'),
+  port: optional(is.integer(1, 65_535), "The port to probe, in place of the backend's own."),
+  body: optional(is.text(String), 'Text that the answer must hold.'),
   grpc: optional(is.flag, "Call gRPC's standard health service, in place of a path."),
   host: optional(is.text(parseProbeHost), "The probe's Host header."),
   headers: optional(headerValues, 'Further headers of the probe.'),
@@ -184,7 +208,7 @@ const hold = z.strictObject({
 });
 
 const headerEdits = z.strictObject({
-  set: option(headerValues, {}, 'Headers to set, replacing any of the same name.'),
+  set: option(ruleValues, {}, 'Headers to set, replacing any of the same name.'),
   remove: option(is.anyNumberOf(headerName), [], 'Headers to remove.'),
 });
 
@@ -208,6 +232,10 @@ const headers = z.strictObject({
 
 const upstreamTls = z.strictObject({
   ca: optional(is.pem, 'PEM file of the authorities to trust, in place of the built-in ones.'),
+  serverCert: optional(
+    is.pem,
+    'PEM file of the only certificates to accept, whatever their names and issuers.',
+  ),
   serverName: optional(is.text(parseHostName), "The name to verify, in place of the URL's host."),
   cert: optional(is.pem, 'PEM file of a client certificate.'),
   key: optional(is.pem, "PEM file of the client certificate's key."),

@@ -4,12 +4,14 @@ import type { z } from 'zod';
 import { socketPathOf } from '../http/addresses.js';
 import type { Address } from './addresses.js';
 import { type PoolOptions, poolOptions, RING_DEFAULTS, type upstream } from './pool-schema.js';
-import type { Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
+import type { Config, ListenerConfig, PoolConfig, UpstreamConfig } from './resolved.js';
 import { type ConfigOptions, DEFAULT_POOL, type RouteOptions } from './schema.js';
 import type { Draft } from './validate.js';
 
 export type UpstreamOptions = z.output<typeof upstream>;
-type Match = Partial<Pick<RouteOptions, 'name' | 'host' | 'path' | 'stripPrefix'>>;
+type Match = Partial<
+  Pick<RouteOptions, 'name' | 'host' | 'path' | 'stripPrefix' | 'restorePrefix' | 'addSlash'>
+>;
 
 /** The entries of an option that takes one value or a list. A range counts as one value. */
 export function listOf<T>(value: T | T[] | undefined): T[] {
@@ -28,19 +30,27 @@ export function defaultRouteName(hosts: string[], path: string): string {
   return (hosts[0] ?? '') + path || DEFAULT_POOL;
 }
 
-export function resolveConfig(options: ConfigOptions, adminListen: Address, plugins: PluginConfig[]): Config {
+export function resolveConfig(
+  options: ConfigOptions,
+  adminListen: Address,
+  files: Pick<Config, 'plugins' | 'errorPages'>,
+): Config {
   const { listen, admin, workers, log, trustedProxies, tls, limits, shutdown, routes, upstreams } = options;
   const pools = routes.map((route) => resolvePool({ ...options, ...route } as PoolOptions, route));
   if (upstreams) pools.push(resolvePool({ ...options, upstreams }));
   return {
-    listen,
+    listen: listOf(listen).map(
+      (each): ListenerConfig =>
+        'port' in each
+          ? { address: each, tls: listOf(tls), proxyProtocol: false }
+          : { ...each, tls: listOf(each.tls) },
+    ),
     admin: { ...admin, listen: adminListen },
     workers,
     log,
     trustedProxies: listOf(trustedProxies),
-    ...(tls && { tls }),
     limits,
-    plugins,
+    ...files,
     shutdown,
     pools,
   };
@@ -59,6 +69,8 @@ export function resolvePool(options: PoolOptions, match: Match = {}): PoolConfig
     hosts,
     path,
     stripPrefix: match.stripPrefix ?? false,
+    restorePrefix: match.restorePrefix ?? false,
+    addSlash: match.addSlash ?? false,
     hash: { ...RING_DEFAULTS, tags: false, ...hash, key: listOf(hash.key) },
     healthCheck: healthCheck && {
       ...healthCheck,

@@ -3,17 +3,20 @@
 
 import type { PlacementOptions } from '../placement/placement.js';
 import type { Address } from './addresses.js';
+import type { HeaderValue } from './header-values.js';
 import type { KeySource, SessionSource } from './key-source.js';
 import type { PoolOptions } from './pool-schema.js';
 
 export interface Config {
-  listen: Address;
+  /** At least one. */
+  listen: ListenerConfig[];
   admin: { listen: Address; token?: string | undefined };
   workers: number | 'auto';
-  log: { level: 'debug' | 'info' | 'warn' | 'error' | 'silent'; access: boolean };
+  log: { level: 'debug' | 'info' | 'warn' | 'error' | 'silent'; access: boolean; addresses: boolean };
   /** CIDR ranges or single addresses. */
   trustedProxies: string[];
-  tls?: { cert: string; key: string } | undefined;
+  /** By status. */
+  errorPages: Record<number, ErrorPage>;
   limits: {
     headerSize: number;
     /** 0: no limit. So too for `connections` and `bodyTimeout`. */
@@ -27,6 +30,26 @@ export interface Config {
   shutdown: { delay: number; timeout: number };
   /** The routes in file order, then the top-level upstreams, if any, as the pool `default`. */
   pools: PoolConfig[];
+}
+
+export interface ListenerConfig {
+  address: Address;
+  /** Empty without TLS. The first is the default. */
+  tls: KeyPair[];
+  /** The port to redirect to, or `https` for that of the listener with TLS. */
+  redirect?: 'https' | number | undefined;
+  proxyProtocol: boolean;
+}
+
+export interface KeyPair {
+  cert: string;
+  key: string;
+}
+
+export interface ErrorPage {
+  type: string;
+  /** A byte string. */
+  body: string;
 }
 
 export interface PluginConfig {
@@ -50,11 +73,16 @@ export interface PoolConfig extends PlainOptions {
   /** No trailing slash. Empty: any path. */
   path: string;
   stripPrefix: boolean;
+  restorePrefix: boolean;
+  addSlash: boolean;
   hash: PlacementOptions & { key: KeySource[]; decodePath: boolean; bodySize: number };
   healthCheck:
     | false
     | {
         path?: string | undefined;
+        port?: number | undefined;
+        /** Text that the answer must hold. */
+        body?: string | undefined;
         grpc?: boolean | undefined;
         /** Probes speak HTTP/2. */
         http2?: boolean | undefined;
@@ -90,8 +118,8 @@ export interface PoolConfig extends PlainOptions {
     | undefined;
   headers: {
     /** Names in `set` are spelt as the user wrote them; those in `remove` are in lower case. */
-    request: { set: Record<string, string>; remove: string[] };
-    response: { set: Record<string, string>; remove: string[] };
+    request: { set: Record<string, HeaderValue>; remove: string[] };
+    response: { set: Record<string, HeaderValue>; remove: string[] };
     host: 'client' | 'upstream';
     /** Lower case, as is `requestId`. */
     upstream?: string | undefined;

@@ -1,13 +1,19 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Config } from './resolved.js';
+import type { Config, ListenerConfig } from './resolved.js';
 
 /** What is fixed once the listeners and workers exist. */
 const FIXED: Record<string, (config: Config) => unknown> = {
-  listen: ({ listen }) => [listen.host, listen.port],
+  listen: ({ listen }) =>
+    listen.map(({ address, redirect, proxyProtocol }) => [
+      address.host,
+      address.port,
+      redirect,
+      proxyProtocol,
+    ]),
   'admin.listen': ({ admin }) => [admin.listen.host, admin.listen.port],
   workers: ({ workers }) => workers,
   plugins: ({ plugins }) => plugins,
-  tls: ({ tls }) => tls !== undefined,
+  tls: ({ listen }) => listen.flatMap(({ tls }, index) => (tls.length > 0 ? [index] : [])),
   'limits.headerSize': ({ limits }) => limits.headerSize,
 };
 
@@ -22,11 +28,26 @@ export function needsRestart(running: Config, next: Config): string[] {
 export function keepFixedSettings(running: Config, wanted: Config): Config {
   return {
     ...wanted,
-    listen: running.listen,
+    listen: running.listen.map((listener, index) => withNewCertificates(listener, index, running, wanted)),
     admin: { ...wanted.admin, listen: running.admin.listen },
     workers: running.workers,
     plugins: running.plugins,
-    tls: running.tls && (wanted.tls ?? running.tls),
     limits: { ...wanted.limits, headerSize: running.limits.headerSize },
   };
+}
+
+/** Renewals go on while a change to the listeners waits for a restart. */
+function withNewCertificates(
+  listener: ListenerConfig,
+  index: number,
+  running: Config,
+  wanted: Config,
+): ListenerConfig {
+  const inPlace = wanted.listen[index];
+  const sameAddress = [inPlace, ...wanted.listen].find((each) =>
+    isDeepStrictEqual(each?.address, listener.address),
+  );
+  const { tls = [] } =
+    sameAddress ?? (running.listen.length === wanted.listen.length ? inPlace : undefined) ?? {};
+  return listener.tls.length > 0 && tls.length > 0 ? { ...listener, tls } : listener;
 }

@@ -1,5 +1,6 @@
 // Rules that span the pools and listeners of a config.
 
+import { checkListeners } from './listener-rules.js';
 import { checkBlocks, checkHold, checkUpstreams } from './pool-rules.js';
 import type { PoolOptions } from './pool-schema.js';
 import type { ProblemList } from './problem.js';
@@ -10,7 +11,6 @@ import type { Draft } from './validate.js';
 
 /** Eight times what 1,000 backends need at the default. */
 const MAX_POINTS = 2 ** 23;
-const ANY_HOST = [undefined, '0.0.0.0', '::'];
 
 export function checkConfig(options: Draft<ConfigOptions>, found: ProblemList): void {
   const routes = options.routes ?? [];
@@ -57,14 +57,6 @@ function checkPoints(pools: [Draft<PoolOptions>, Path][], found: ProblemList): v
   }
 }
 
-function checkListeners({ listen, admin }: Draft<ConfigOptions>, found: ProblemList): void {
-  if (!listen?.port || listen.port !== admin?.listen?.port) return;
-  const hosts = [listen.host, admin.listen.host];
-  if (hosts[0] === hosts[1] || hosts.some((host) => ANY_HOST.includes(host))) {
-    found.refuse(['listen'], `port ${listen.port} is in use by admin.listen; each needs its own`);
-  }
-}
-
 function checkRoutes({ routes = [], upstreams }: Draft<ConfigOptions>, found: ProblemList): void {
   const names = new Map<string, string>(upstreams ? [[DEFAULT_POOL, 'the top-level pool']] : []);
   const matches = new Map<string, string>(upstreams ? [['', 'the top-level upstreams']] : []);
@@ -86,6 +78,9 @@ function checkRoutes({ routes = [], upstreams }: Draft<ConfigOptions>, found: Pr
       });
     }
     if (route.stripPrefix && !route.path) found.refuse([...at, 'stripPrefix'], 'needs a path to strip');
+    if (route.restorePrefix && route.stripPrefix === false)
+      found.refuse([...at, 'restorePrefix'], 'needs stripPrefix');
+    if (route.addSlash && !route.path) found.refuse([...at, 'addSlash'], 'needs a path to add it to');
     names.set(name, formatPath(at));
     for (const claim of claims) matches.set(claim, formatPath(at));
   }

@@ -1,6 +1,12 @@
 // The one description of the options. Checks, defaults, input types and the JSON Schema come from it.
 import { z } from 'zod';
-import { DEFAULT_ADMIN_LISTEN, parseCidr, parseHostPattern, parseListen } from './addresses.js';
+import {
+  DEFAULT_ADMIN_LISTEN,
+  parseCidr,
+  parseHostPattern,
+  parseListen,
+  parseRedirect,
+} from './addresses.js';
 import { parsePathPrefix } from './http-syntax.js';
 import { poolOptions, type poolSchema, upstreams } from './pool-schema.js';
 import { ConfigError } from './problem.js';
@@ -9,7 +15,7 @@ import { option, optional } from './values.js';
 
 export type { Address } from './addresses.js';
 export type { KeySource, SessionSource } from './key-source.js';
-export type { Config, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
+export type { Config, ListenerConfig, PluginConfig, PoolConfig, UpstreamConfig } from './resolved.js';
 
 /** The options of one pool, spelt as in a config file. */
 export type PoolInput = z.input<typeof poolSchema>;
@@ -43,12 +49,39 @@ const workers = is.scalar<number | 'auto', number | 'auto'>(
 const log = z.strictObject({
   level: option(is.choice('debug', 'info', 'warn', 'error', 'silent'), 'info', 'The least level logged.'),
   access: option(is.flag, true, 'Log a line per request.'),
+  addresses: option(is.flag, true, "Show clients' addresses in the access log and among the hot keys."),
 });
 
-const tls = z.strictObject({
+const keyPair = z.strictObject({
   cert: is.pem.describe('PEM file of the certificate and its chain.'),
   key: is.pem.describe('PEM file of the private key.'),
 });
+
+const tls = is.oneOrMore(keyPair);
+
+const listener = z.strictObject({
+  address: address.describe('A port on all interfaces, or host:port.'),
+  tls: optional(tls, 'Serve HTTPS and HTTP/2. Of several certificates, the name asked for chooses one.'),
+  redirect: optional(
+    is.numberOrText(parseRedirect),
+    'Send every request to HTTPS: https for the listener with tls, or a port.',
+  ),
+  proxyProtocol: option(is.flag, false, 'Expect a PROXY header, from trustedProxies only.'),
+});
+
+const listen = z.union([
+  address,
+  listener,
+  z
+    .array(z.union([address, listener]))
+    .min(1)
+    .max(100),
+]);
+
+const errorPage = (status: number): z.ZodOptional<is.Value<string>> =>
+  optional(is.text(String), `An .html, .json or .txt file to send as Ringway's own ${status}.`);
+
+const errorPages = z.strictObject({ 502: errorPage(502), 503: errorPage(503), 504: errorPage(504) });
 
 const limits = z.strictObject({
   headerSize: option(is.size('1KiB', '16MiB'), '64KiB', "The size of a request's headers."),
@@ -77,17 +110,20 @@ const route = z.strictObject({
   host: optional(is.oneOrMore(is.text(parseHostPattern)), 'Hosts to match, with *. wildcards.'),
   path: optional(is.text(parsePathPrefix), 'A path prefix to match, in whole segments.'),
   stripPrefix: option(is.flag, false, 'Remove the prefix before forwarding.'),
+  restorePrefix: option(is.flag, false, 'Put the stripped prefix back in Location and in cookie paths.'),
+  addSlash: option(is.flag, false, 'Redirect the bare prefix to the prefix with a slash.'),
   ...routeOptions,
   upstreams,
 });
 
 export const configSchema = z.strictObject({
-  listen: option(address, 8080, 'A port on all interfaces, or host:port.'),
+  listen: option(listen, 8080, 'A port on all interfaces, host:port, or a list of listeners.'),
   admin: option(admin, {}, 'The admin listener.'),
   workers: option(workers, 1, 'Processes that carry traffic.'),
   log: option(log, {}, 'Logging.'),
   trustedProxies: option(is.anyNumberOf(is.text(parseCidr)), [], 'Ranges whose X-Forwarded-* are believed.'),
-  tls: optional(tls, 'Serve HTTPS and HTTP/2.'),
+  tls: optional(tls, 'Serve HTTPS and HTTP/2, when listen is one address.'),
+  errorPages: option(errorPages, {}, "Pages in place of Ringway's own error texts."),
   limits: option(limits, {}, 'Limits on clients.'),
   plugins: option(is.anyNumberOf(is.text(String)), [], 'Fastify plugins: paths or package names.'),
   shutdown: option(shutdown, {}, 'What happens on SIGTERM.'),
@@ -97,4 +133,5 @@ export const configSchema = z.strictObject({
 });
 
 export type ConfigOptions = z.output<typeof configSchema>;
+export type ListenerOptions = z.output<typeof listener>;
 export type RouteOptions = z.output<typeof route>;

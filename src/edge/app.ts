@@ -14,6 +14,7 @@ import type { Logger } from 'pino';
 import { ConfigError } from '../config/problem.js';
 import type { PluginConfig } from '../config/resolved.js';
 import { plainAddress } from '../http/addresses.js';
+import { FORWARDING_FIELDS } from '../http/forwarding.js';
 import { pathOf } from '../http/target.js';
 import type { BodyLimits } from '../upstream/request-body.js';
 import { RequestBody } from '../upstream/request-body.js';
@@ -29,6 +30,7 @@ export interface AppRequest {
     readonly raw: object;
     readonly rawResponse: object;
     readonly writer: ResponseWriter;
+    readonly connection: { readonly unnamed: boolean };
     readonly expectsContinue: boolean;
   };
   /** It goes on to a backend. */
@@ -61,12 +63,10 @@ type Raw = IncomingMessage & {
 const PROXIED = '/(proxied)';
 
 export class App {
-  readonly log: Logger;
   readonly #fastify: FastifyInstance;
   readonly #hasPlugins: boolean;
 
   private constructor({ plugins, log, trusts }: AppOptions) {
-    this.log = log;
     this.#hasPlugins = plugins.length > 0;
     this.#fastify = Fastify({
       rewriteUrl: (raw) => (this.#hasPlugins ? this.#pathToRoute(raw as Raw) : PROXIED),
@@ -109,6 +109,8 @@ export class App {
       // A plugin must judge the very target and host that the backend gets, also when the client sent a full URL.
       if (raw.url !== request.head.target) raw.headers.host = request.head.host;
       raw.url = request.head.target;
+      // Fastify would go by the balancer's address, and believe these.
+      if (request.incoming.connection.unnamed) for (const name of FORWARDING_FIELDS) delete raw.headers[name];
       raw[HEADERS] = new WatchedHeaders(raw);
       raw[LIMITS] = limits;
       // Ahead of Node's own listener, which starts on a pipelined request.

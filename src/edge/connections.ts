@@ -4,6 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { plainAddress, type TrustedProxies } from '../http/addresses.js';
 import { PrivateConnections } from '../upstream/connections.js';
 import type { LocalReply } from './local-reply.js';
+import { hasUnnamedClient } from './proxy-protocol.js';
 import type { RequestLines } from './request-line.js';
 
 /** At shutdown, a connection counts as idle once it has been silent for this long. */
@@ -33,6 +34,10 @@ export class ClientConnection {
   readonly socket: Socket;
   readonly address: string;
   readonly secure: boolean;
+  /** A PROXY header named no client. The address is then the balancer's, and earns no trust. */
+  readonly unnamed: boolean;
+  /** The HTTPS port to which its listener redirects every request, or 0. */
+  redirectPort = 0;
   readonly privateConnections: PrivateConnections = new PrivateConnections();
   /** Set on an HTTP/1 connection. */
   lines: RequestLines | undefined;
@@ -57,12 +62,13 @@ export class ClientConnection {
     this.socket = socket;
     this.address = plainAddress(socket.remoteAddress ?? '');
     this.secure = secure;
+    this.unnamed = hasUnnamedClient(socket);
   }
 
   isTrusted(proxies: TrustedProxies): boolean {
     if (proxies !== this.#judgedBy) {
       this.#judgedBy = proxies;
-      this.#trusted = proxies.has(this.address);
+      this.#trusted = !this.unnamed && proxies.has(this.address);
     }
     return this.#trusted;
   }
@@ -121,7 +127,7 @@ export class ClientConnections {
     return client;
   }
 
-  addHttp2(socket: Socket, session: ServerHttp2Session): void {
+  addHttp2(socket: Socket, session: ServerHttp2Session): Http2Connection {
     const client = new Http2Connection(socket, session);
     // Without TLS, it began as an HTTP/1 connection.
     this.#http1.delete(socket);
@@ -131,6 +137,7 @@ export class ClientConnections {
       client.privateConnections.close();
     });
     if (this.closing) session.close();
+    return client;
   }
 
   ofSocket(socket: Socket): ClientConnection | undefined {

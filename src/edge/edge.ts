@@ -15,11 +15,13 @@ import { orTimeout } from '../scheduling/deadline.js';
 import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import { TaskQueue } from '../scheduling/task-queue.js';
 import { Pool } from '../upstream/pool.js';
+import { type AccessEntry, loggedFields } from './access-entry.js';
 import { App } from './app.js';
-import { Listener } from './listener.js';
-import type { AccessEntry, EdgeSnapshot } from './request.js';
+import { type ExplainFailure, Listeners } from './listeners.js';
+import type { EdgeSnapshot } from './request.js';
 import { ProxiedRequest } from './request.js';
 import { createRoute, type Route, Router } from './routes.js';
+import { logProxyFailure } from './warnings.js';
 
 export interface EdgeHooks {
   readonly log: Logger;
@@ -40,7 +42,7 @@ export type Shares = (readonly [pool: string, shares: Record<string, number>])[]
 /** How long the plugins' `onClose` hooks may hold up a shutdown. */
 const PLUGINS_CLOSE_MS = 1000;
 
-/** The traffic side of one process: the listener, the Fastify app and the pools. */
+/** The traffic side of one process: the listeners, the Fastify app and the pools. */
 export class Edge {
   readonly #hooks: EdgeHooks;
   readonly #unrouted: StatusCounts = {};
@@ -51,7 +53,7 @@ export class Edge {
   /** For each unfinished `apply`, the changes of health since it was called, by pool name. */
   readonly #missed = new Set<Map<string, (Backend & Health)[]>>();
   #snapshot: EdgeSnapshot | undefined;
-  #listener: Listener | undefined;
+  #listeners: Listeners | undefined;
 
   constructor(hooks: EdgeHooks) {
     this.#hooks = hooks;
@@ -87,17 +89,21 @@ export class Edge {
   async #swap(config: Config, built: { route: Route; commit(): void }[]): Promise<void> {
     await nextStep();
     const app = this.#snapshot?.app ?? (await this.#start(config));
-    this.#listener ??= this.#createListener(config);
-    this.#listener.configure(config);
+    this.#listeners ??= this.#createListeners(config);
+    const proxies = new TrustedProxies(config.trustedProxies);
+    this.#listeners.configure(config, proxies);
     for (const { commit } of built) commit();
     this.#snapshot = {
       router: new Router(
         built.map(({ route: value }) => ({ hosts: value.config.hosts, path: value.config.path, value })),
       ),
-      proxies: new TrustedProxies(config.trustedProxies),
+      proxies,
+      errorPages: config.errorPages,
+      log: this.#hooks.log,
+      logged: loggedFields(config),
       limits: config.limits,
       app,
-      connections: this.#listener.connections,
+      connections: this.#listeners.connections,
       unrouted: this.#unrouted,
       access: config.log.access ? (entry) => this.#hooks.access(entry) : undefined,
     };
@@ -111,9 +117,9 @@ export class Edge {
     void this.shares();
   }
 
-  listen(): Promise<AddressInfo> {
-    if (!this.#listener) throw new Error('the edge has no configuration yet');
-    return this.#listener.listen();
+  listen(explain: ExplainFailure): Promise<AddressInfo[]> {
+    if (!this.#listeners) throw new Error('the edge has no configuration yet');
+    return this.#listeners.listen(explain);
   }
 
   updateHealth(pool: string, backend: Backend & Health): void {
@@ -125,7 +131,7 @@ export class Edge {
     return {
       pools: [...this.#serving.values()].map((pool) => pool.balancer.stats()),
       unrouted: { ...this.#unrouted },
-      connections: this.#listener?.connections.count ?? 0,
+      connections: this.#listeners?.connections.count ?? 0,
     };
   }
 
@@ -140,7 +146,7 @@ export class Edge {
   /** Stops accepting, lets requests finish for up to `timeoutMs`, then closes everything. */
   close(timeoutMs: number): Promise<void> {
     return this.#commits.run(async () => {
-      await this.#listener?.close(timeoutMs);
+      await this.#listeners?.close(timeoutMs);
       await Promise.all([...this.#serving.values()].map((pool) => pool.destroy()));
       await orTimeout(Promise.resolve(this.#snapshot?.app.close()), PLUGINS_CLOSE_MS).catch((error: Error) =>
         this.#hooks.log.error({ error: error.stack }, 'plugin failed'),
@@ -154,14 +160,16 @@ export class Edge {
     return App.create({ plugins, log: this.#hooks.log, trusts });
   }
 
-  #createListener(config: Config): Listener {
+  #createListeners(config: Config): Listeners {
     const { log } = this.#hooks;
-    return new Listener(config, {
+    return new Listeners(config, {
       onRequest: (incoming) => new ProxiedRequest(this.#snapshot as EdgeSnapshot, incoming),
       onRefused: ({ statusCode, code }) => {
         countStatus(this.#unrouted, statusCode);
         log.debug({ status: statusCode, error: code }, 'connection refused');
       },
+      onProxyFailure: (peer, why) =>
+        logProxyFailure(log, this.#snapshot?.logged.client ? peer : undefined, why),
       onError: (error) => log.error({ error: codeOf(error) }, 'cannot accept a connection'),
     });
   }

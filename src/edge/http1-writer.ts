@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream';
 import { pairsOf, serializeHead } from '../http/fields.js';
 import { Batch } from '../scheduling/batch.js';
 import { closeIfClientLeft } from './half-close.js';
-import { LINGER_MS, PLAIN_TEXT } from './local-reply.js';
+import { LINGER_MS, ownFields } from './local-reply.js';
 import type { ResponseWriter } from './response.js';
 import type { ResponseHead } from './response-headers.js';
 
@@ -116,13 +116,13 @@ export class Http1Writer implements ResponseWriter {
     socket.setTimeout(LINGER_MS, () => socket.destroy());
   }
 
-  refuse(status: number, fields: string[], text: string, last: boolean): void {
+  refuse(status: number, fields: string[], text: string, last: boolean, type?: string): void {
     const response = this.#response;
     const { req: request } = response;
     const unread = !request.complete && hasBody(request.headers);
     if (last || unread) response.shouldKeepAlive = false;
     this.#writeHead(status, STATUS_CODES[status], [
-      ...PLAIN_TEXT,
+      ...ownFields(type),
       ...fields,
       'Content-Length',
       `${text.length}`,

@@ -1,6 +1,6 @@
 import { constants, type Http2ServerResponse, type OutgoingHttpHeaders } from 'node:http2';
 import { GRPC_STATUS, grpcEnding, isGrpc, toHttp2Headers } from '../http/http2.js';
-import { type LocalReply, PLAIN_TEXT } from './local-reply.js';
+import { type LocalReply, ownFields } from './local-reply.js';
 import type { ResponseWriter } from './response.js';
 import type { ResponseHead } from './response-headers.js';
 
@@ -100,7 +100,7 @@ export class Http2Writer implements ResponseWriter {
     stream.destroy(new Error('the response broke off'));
   }
 
-  refuse(status: number, fields: string[], text: string): void {
+  refuse(status: number, fields: string[], text: string, _last?: boolean, type?: string): void {
     const response = this.#response;
     const { stream } = response;
     if (stream.destroyed || stream.closed) return;
@@ -115,9 +115,9 @@ export class Http2Writer implements ResponseWriter {
       this.#resetSoon();
       return;
     }
-    this.#writeHead(status, [...PLAIN_TEXT, ...fields, 'content-length', `${text.length}`]);
+    this.#writeHead(status, [...ownFields(type), ...fields, 'content-length', `${text.length}`]);
     this.#stopUpload();
-    response.end(text);
+    response.end(text, 'latin1');
   }
 
   /** Asks a client that is still uploading to stop (RFC 9113, 8.1). The answer goes out first. */

@@ -8,21 +8,25 @@ import {
   type ServerOptions,
 } from 'node:http2';
 import { type AddressInfo, Server as NetServer, type Socket } from 'node:net';
-import type { TLSSocket } from 'node:tls';
-import type { Config } from '../config/schema.js';
-import { checkHttp2 } from '../internals/http2.js';
+import type { SecureContext, TLSSocket } from 'node:tls';
+import { isDeepStrictEqual } from 'node:util';
+import type { Config, ListenerConfig } from '../config/schema.js';
+import { plainAddress, type TrustedProxies } from '../http/addresses.js';
+import type { ProxyHeader } from '../http/proxy-header.js';
 import { withUpgradeFilter } from '../internals/node.js';
-import { checkRequestParser, HALF_OPEN } from '../internals/request-parser.js';
-import { type ClientConnection, ClientConnections } from './connections.js';
+import { HALF_OPEN } from '../internals/request-parser.js';
+import { Certificates } from './certificates.js';
+import type { ClientConnection, ClientConnections } from './connections.js';
 import { isPreface, switchToHttp2 } from './first-bytes.js';
 import { TOO_MANY_CONNECTIONS } from './local-reply.js';
+import { adoptSource, readProxyHeader } from './proxy-protocol.js';
 import { tunnelProtocol } from './request-head.js';
 import { RequestLines } from './request-line.js';
-import type { RequestEvents } from './request-source.js';
-import { RequestSource } from './request-source.js';
+import type { RequestEvents, RequestSource } from './request-source.js';
 
 const MAX_STREAMS = 256;
 const BACKLOG = 4096;
+const TCP_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 };
 
 const EdgeRequest = withUpgradeFilter(
   (request) => request.method === 'CONNECT' || tunnelProtocol(request) !== undefined,
@@ -30,60 +34,104 @@ const EdgeRequest = withUpgradeFilter(
 
 export interface ListenerEvents extends RequestEvents {
   onError(error: Error): void;
+  /** A listener with `proxyProtocol` has closed a connection. */
+  onProxyFailure(peer: string, why: string): void;
 }
 
-/** The traffic port: a server with its TLS and its limits on connections. */
+interface Shared {
+  readonly connections: ClientConnections;
+  readonly requests: RequestSource;
+  readonly events: ListenerEvents;
+}
+
+/** One traffic port: a server with its TLS, its PROXY protocol and its limits on connections. */
 export class Listener {
-  readonly connections: ClientConnections = new ClientConnections();
+  config: ListenerConfig;
+  readonly #connections: ClientConnections;
   readonly #events: ListenerEvents;
   readonly #requests: RequestSource;
   readonly #server: Server | Http2SecureServer;
-  #config: Config;
+  /** What has the port: the server itself, unless a PROXY header comes first. */
+  readonly #acceptor: NetServer;
+  /** The PROXY headers of connections on their way into TLS. */
+  readonly #headers = new WeakMap<Socket, ProxyHeader>();
+  #limits: Config['limits'];
+  #proxies: TrustedProxies | undefined;
+  #certificates: Certificates | undefined;
+  #redirectPort = 0;
 
-  constructor(config: Config, events: ListenerEvents) {
-    checkRequestParser();
-    this.#config = config;
+  constructor(config: ListenerConfig, limits: Config['limits'], { connections, requests, events }: Shared) {
+    this.config = config;
+    this.#limits = limits;
+    this.#connections = connections;
     this.#events = events;
-    this.#requests = new RequestSource(this.connections, events);
-    this.#server = config.tls ? this.#secureServer(config) : this.#plainServer(config);
-    this.#applyLimits();
+    this.#requests = requests;
+    this.#certificates = config.tls.length > 0 ? new Certificates(config.tls) : undefined;
+    this.#server = this.#certificates ? this.#secureServer(this.#certificates) : this.#plainServer();
+    this.#acceptor = config.proxyProtocol ? this.#proxyServer() : this.#server;
   }
 
-  configure(config: Config): void {
-    const { tls } = this.#config;
-    if (
-      config.tls &&
-      'setSecureContext' in this.#server &&
-      JSON.stringify(tls) !== JSON.stringify(config.tls)
-    ) {
-      this.#server.setSecureContext(config.tls);
+  configure(config: ListenerConfig, limits: Config['limits'], proxies: TrustedProxies): void {
+    if ('setSecureContext' in this.#server && !isDeepStrictEqual(config.tls, this.config.tls)) {
+      this.#certificates = new Certificates(config.tls);
+      this.#server.setSecureContext(this.#certificates.base);
     }
-    this.#config = config;
+    this.config = config;
+    this.#limits = limits;
+    this.#proxies = proxies;
     this.#applyLimits();
   }
 
-  async listen(): Promise<AddressInfo> {
-    await checkHttp2();
-    const server = this.#server as Server;
-    server.listen({ ...this.#config.listen, backlog: BACKLOG });
-    await once(server, 'listening');
-    server.on('error', (error) => this.#events.onError(error));
-    return server.address() as AddressInfo;
+  /** With a `redirectPort` other than 0, every request is sent to HTTPS on that port. */
+  async listen(redirectPort: number): Promise<AddressInfo> {
+    this.#redirectPort = redirectPort;
+    const acceptor = this.#acceptor;
+    acceptor.listen({ ...this.config.address, backlog: BACKLOG });
+    await once(acceptor, 'listening');
+    // An HTTP server begins to time request heads at this event.
+    if (acceptor !== this.#server) this.#server.emit('listening');
+    acceptor.on('error', (error) => this.#events.onError(error));
+    return acceptor.address() as AddressInfo;
   }
 
-  close(timeoutMs: number): Promise<void> {
-    // Only stops accepting. The HTTP server's own close() also cuts connections.
-    if (this.#server.listening) NetServer.prototype.close.call(this.#server);
-    return this.connections.drain(timeoutMs);
+  stopAccepting(): void {
+    // The HTTP server's own close() also cuts connections.
+    if (this.#acceptor.listening) NetServer.prototype.close.call(this.#acceptor);
   }
 
-  #plainServer(config: Config): Server {
-    const server = createServer({
-      IncomingMessage: EdgeRequest,
-      keepAlive: true,
-      keepAliveInitialDelay: 60_000,
+  #proxyServer(): NetServer {
+    return new NetServer({ ...TCP_OPTIONS, allowHalfOpen: !this.#certificates }, (socket) => {
+      const peer = plainAddress(socket.remoteAddress ?? '');
+      const onFailure = (why: string): void => this.#events.onProxyFailure(peer, why);
+      if (!this.#proxies?.has(peer)) {
+        socket.destroy();
+        // A socket that was reset before it was accepted has no address, and is no news.
+        if (peer) onFailure('the peer is not in trustedProxies');
+      } else if (this.#admitOrClose(socket)) {
+        readProxyHeader(socket, this.#limits.headerTimeout, {
+          onHeader: (header, rest) => this.#handOver(socket, header, rest),
+          onFailure,
+        });
+      }
     });
-    const http2 = createHttp2Server(http2Options(config));
+  }
+
+  #handOver(socket: Socket, header: ProxyHeader, rest: Buffer): void {
+    if (socket.destroyed) return;
+    if (this.#certificates) {
+      this.#headers.set(socket, header);
+      socket.pause().unshift(rest);
+      this.#server.emit('connection', socket);
+    } else {
+      adoptSource(socket, header);
+      this.#server.emit('connection', socket);
+      if (rest.length > 0) this.#connections.ofSocket(socket)?.lines?.begin(rest);
+    }
+  }
+
+  #plainServer(): Server {
+    const server = createServer({ ...TCP_OPTIONS, IncomingMessage: EdgeRequest });
+    const http2 = createHttp2Server(http2Options(this.#limits));
     this.#requests.attach(http2);
     this.#requests.attach(server, (error, socket) => {
       if (!isPreface(error)) return false;
@@ -92,32 +140,28 @@ export class Listener {
       return true;
     });
     return server.on('connection', (socket) => {
-      const admitted = this.#admit(socket);
+      const admitted = this.config.proxyProtocol || this.#admit(socket);
       const client = this.#addHttp1(socket, false);
       if (!admitted) this.#requests.refuse(client, TOO_MANY_CONNECTIONS);
     });
   }
 
-  #secureServer(config: Config): Http2SecureServer {
+  #secureServer({ base }: Certificates): Http2SecureServer {
     const options = {
-      ...config.tls,
-      ...http2Options(config),
+      ...base,
+      ...TCP_OPTIONS,
+      ...http2Options(this.#limits),
+      SNICallback: (name: string, done: (error: null, context?: SecureContext) => void): void =>
+        done(null, this.#certificates?.choose(name)),
       allowHTTP1: true,
       Http1IncomingMessage: EdgeRequest,
-      noDelay: true,
-      keepAlive: true,
-      keepAliveInitialDelay: 60_000,
-      // Node fixes this when the server is made, so `#limitHandshakes` does the work.
+      // Node fixes this when the server is made, so `#followHandshakes` does the work.
       handshakeTimeout: 2 ** 31 - 1,
     };
     const server = createSecureServer(options);
     this.#requests.attach(server);
-    server.on('connection', (socket: Socket) => {
-      if (this.#admit(socket)) return;
-      this.#events.onRefused(TOO_MANY_CONNECTIONS);
-      socket.destroy();
-    });
-    this.#limitHandshakes(server);
+    if (!this.config.proxyProtocol) server.on('connection', (socket: Socket) => this.#admitOrClose(socket));
+    this.#followHandshakes(server);
     // A session hides its socket. Node makes it within the event that brings that socket.
     let newest: TLSSocket;
     server.prependListener('secureConnection', (socket: TLSSocket) => {
@@ -134,40 +178,47 @@ export class Listener {
   }
 
   #addHttp1(socket: Socket, secure: boolean): ClientConnection {
-    const client = this.connections.addHttp1(socket, secure);
-    client.lines = new RequestLines(socket, this.#config.limits.headerSize);
+    const client = this.#connections.addHttp1(socket, secure);
+    client.redirectPort = this.#redirectPort;
+    client.lines = new RequestLines(socket, this.#limits.headerSize);
     return client;
   }
 
   #addHttp2(socket: Socket, session: ServerHttp2Session): void {
-    this.connections.addHttp2(socket, session);
+    this.#connections.addHttp2(socket, session).redirectPort = this.#redirectPort;
     // Quiet streams go on to their end; the client opens a new connection for new ones.
-    session.setTimeout(this.#config.limits.keepAlive, () => session.close());
+    session.setTimeout(this.#limits.keepAlive, () => session.close());
   }
 
-  #limitHandshakes(server: Http2SecureServer): void {
+  /** Limits the time of each handshake, and carries a PROXY header across it. */
+  #followHandshakes(server: Http2SecureServer): void {
     // The TLS socket is another object than the one that was accepted, with the same peer.
     const peerOf = (socket: Socket): string =>
       `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}`;
-    const timers = new Map<string, NodeJS.Timeout>();
-    const stop = (peer: string): void => {
-      clearTimeout(timers.get(peer));
-      timers.delete(peer);
-    };
-    server.prependListener('connection', (socket: Socket) => {
-      const peer = peerOf(socket);
-      const timer = setTimeout(() => socket.destroy(), this.#config.limits.headerTimeout).unref();
-      timers.set(peer, timer);
-      socket.once('close', () => (timers.get(peer) === timer ? stop(peer) : clearTimeout(timer)));
+    const pending = new Map<string, { accepted: Socket; timer: NodeJS.Timeout }>();
+    server.prependListener('connection', (accepted: Socket) => {
+      const peer = peerOf(accepted);
+      const timer = setTimeout(() => accepted.destroy(), this.#limits.headerTimeout).unref();
+      pending.set(peer, { accepted, timer });
+      accepted.once('close', () => {
+        clearTimeout(timer);
+        if (pending.get(peer)?.timer === timer) pending.delete(peer);
+      });
     });
-    server.prependListener('secureConnection', (socket: TLSSocket) => stop(peerOf(socket)));
+    server.prependListener('secureConnection', (socket: TLSSocket) => {
+      const peer = peerOf(socket);
+      const { accepted, timer } = pending.get(peer) ?? {};
+      clearTimeout(timer);
+      pending.delete(peer);
+      // A connection that was reset has lost its peer, and must not pass for the balancer's own.
+      if (this.config.proxyProtocol)
+        adoptSource(socket, (accepted && this.#headers.get(accepted)) ?? { length: 0, source: undefined });
+    });
   }
 
   /** As properties, which a reload can change and which the HTTP/2 server's HTTP/1 side also reads. */
   #applyLimits(): void {
-    const { limits } = this.#config;
-    this.connections.setKeepAlive(limits.keepAlive);
-    this.#requests.headerTimeout = limits.headerTimeout;
+    const limits = this.#limits;
     Object.assign(this.#server, {
       ...HALF_OPEN,
       maxHeaderSize: limits.headerSize,
@@ -184,14 +235,22 @@ export class Listener {
   }
 
   #admit(socket: Socket): boolean {
-    const limit = this.#config.limits.connections;
-    const admitted = limit === 0 || this.connections.count < limit;
-    if (admitted) this.connections.addSocket(socket);
+    const limit = this.#limits.connections;
+    const admitted = limit === 0 || this.#connections.count < limit;
+    if (admitted) this.#connections.addSocket(socket);
     return admitted;
+  }
+
+  /** For a connection that cannot be answered in HTTP yet. */
+  #admitOrClose(socket: Socket): boolean {
+    if (this.#admit(socket)) return true;
+    this.#events.onRefused(TOO_MANY_CONNECTIONS);
+    socket.destroy();
+    return false;
   }
 }
 
-function http2Options({ limits }: Config): ServerOptions {
+function http2Options(limits: Config['limits']): ServerOptions {
   return {
     maxHeaderListPairs: 2000,
     maxSessionMemory: 64,

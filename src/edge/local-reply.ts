@@ -11,6 +11,8 @@ export interface LocalReply {
   /** For the access log. */
   readonly code: string;
   readonly message: string;
+  /** Of a redirect. */
+  readonly location?: string;
 }
 
 export const localReply = (statusCode: number, code: string, message: string): LocalReply => ({
@@ -38,12 +40,10 @@ export const TOO_MANY_CONNECTIONS = localReply(
 export const UNSENDABLE = badRequest('it cannot be sent on as HTTP/1.1');
 export const LAST_HOP = localReply(200, '', 'OK: Max-Forwards ends this request here');
 
-export const PLAIN_TEXT: readonly string[] = [
-  'Content-Type',
-  'text/plain; charset=utf-8',
-  'Cache-Control',
-  'no-store',
-];
+/** The fields of every such answer. */
+export function ownFields(type = 'text/plain; charset=utf-8'): string[] {
+  return ['Content-Type', type, 'Cache-Control', 'no-store'];
+}
 
 /** Closing on unread bytes resets the connection, and the client would lose the answer. So it waits this long. */
 export const LINGER_MS = 2000;
@@ -66,7 +66,7 @@ export function replyToClientError(error: Error): LocalReply | undefined {
 /** Answers on a connection that has no request. */
 export function answerAndClose(socket: Socket, { statusCode, message }: LocalReply): void {
   const text = `${message}\n`;
-  const fields = [...PLAIN_TEXT, 'Connection', 'close', 'Content-Length', `${text.length}`];
+  const fields = [...ownFields(), 'Connection', 'close', 'Content-Length', `${text.length}`];
   if (statusCode === 503) fields.push('Retry-After', '1');
   if (statusCode === 405) fields.push(...ALLOW);
   socket.on('error', () => socket.destroy());

@@ -1,9 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import type { PoolConfig } from '../config/schema.js';
-import { FieldTable, HOP_BY_HOP, pairsOf, without } from '../http/fields.js';
+import type { TrustedProxies } from '../http/addresses.js';
+import { FieldTable, HOP_BY_HOP, isNamed, pairsOf, without } from '../http/fields.js';
 import { FORGED_FIELDS, FORWARDING_FIELDS } from '../http/forwarding.js';
-import { toByteString } from '../placement/bytes.js';
 import type { ClientConnection } from './connections.js';
+import { type RequestFacts, SetFields } from './header-variables.js';
 import { type RequestHead, UNKNOWN_LENGTH } from './request-head.js';
 
 type Kind = 'drop' | 'length' | 'trailer' | 'for' | 'proto' | 'host' | 'claim' | 'id' | 'hops';
@@ -11,23 +12,20 @@ type Kind = 'drop' | 'length' | 'trailer' | 'for' | 'proto' | 'host' | 'claim' |
 const REQUEST_ID = /^[!-~]{1,200}$/;
 
 /** A request's header fields as the backend gets them. */
-export interface ForwardedHeaders {
-  readonly fields: string[];
-  readonly requestId: string;
-  /** What a trusted proxy said of the addresses before it. */
-  readonly forwardedFor: string | undefined;
-  readonly https: boolean;
+export interface ForwardedHeaders extends RequestFacts {
+  fields: string[];
+  /** A `Host` that the config sets. */
+  setHost: string | undefined;
   /** `Max-Forwards` has run out, so the request is for Ringway itself. */
   readonly lastHop: boolean;
 }
 
 /** One pool's rules for request header fields. */
 export class RequestHeaderRules {
-  /** A `Host` that the config sets. */
-  readonly fixedHost: string | undefined;
   readonly #table: FieldTable<Kind>;
   readonly #idField: string | false;
-  readonly #set: string[];
+  readonly #set: SetFields;
+  readonly #setHost: SetFields;
   /** The config's own word on a field also beats what Ringway would add. */
   readonly #overruled: Set<string> | undefined;
 
@@ -44,17 +42,18 @@ export class RequestHeaderRules {
       ['x-forwarded-proto', 'proto'],
       ['x-forwarded-host', 'host'],
     ]);
-    const set = Object.entries(request.set).map(([name, value]) => [name, toByteString(value)] as const);
+    const set = Object.entries(request.set);
     const names = [...request.remove, ...Object.keys(request.set)].map((name) => name.toLowerCase());
     this.#idField = requestId;
-    this.fixedHost = set.find(([name]) => name.toLowerCase() === 'host')?.[1];
-    this.#set = set.filter(([name]) => name.toLowerCase() !== 'host').flat();
+    this.#setHost = new SetFields(set.filter(([name]) => isNamed(name, 'host')));
+    this.#set = new SetFields(set.filter(([name]) => !isNamed(name, 'host')));
     this.#overruled = names.length > 0 ? new Set(names) : undefined;
   }
 
-  apply(head: RequestHead, client: ClientConnection, trusted: boolean): ForwardedHeaders {
+  apply(head: RequestHead, client: ClientConnection, proxies: TrustedProxies): ForwardedHeaders {
+    const trusted = client.isTrusted(proxies);
     const { headers, nominated } = head;
-    let fields: string[] = [];
+    const fields: string[] = [];
     let forwardedFor: string | undefined;
     let proto: string | undefined;
     let host: string | undefined;
@@ -88,9 +87,20 @@ export class RequestHeaderRules {
       requestId ||= randomUUID();
       fields.push(this.#idField, requestId);
     }
-    if (this.#overruled) fields = [...without(fields, this.#overruled), ...this.#set];
-    const https = proto === undefined ? client.secure : /^(https|wss)\b/i.test(proto);
-    return { fields, requestId, forwardedFor, https, lastHop };
+    const forwarded: ForwardedHeaders = {
+      fields,
+      setHost: undefined,
+      clientIp: forwardedFor ? proxies.behind(client.address, forwardedFor) : client.address,
+      host: head.host ?? '',
+      https: proto === undefined ? client.secure : /^(https|wss)\b/i.test(proto),
+      requestId,
+      lastHop,
+    };
+    if (this.#overruled) {
+      forwarded.fields = [...without(fields, this.#overruled), ...this.#set.for(forwarded)];
+      forwarded.setHost = this.#setHost.for(forwarded)[1];
+    }
+    return forwarded;
   }
 
   /** A trailer cannot say what a header could not. */
@@ -99,4 +109,11 @@ export class RequestHeaderRules {
       ([name]) => !this.#table.kindOf(name) && !this.#overruled?.has(name.toLowerCase()),
     );
   }
+}
+
+/** The client's address, for a request that was answered before any rules applied. */
+export function clientIpOf(head: RequestHead, client: ClientConnection, proxies: TrustedProxies): string {
+  if (!client.isTrusted(proxies)) return client.address;
+  const lines = pairsOf(head.headers).filter(([name, value]) => value && isNamed(name, 'x-forwarded-for'));
+  return proxies.behind(client.address, lines.map(([, value]) => value).join(','));
 }

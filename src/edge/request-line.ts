@@ -44,6 +44,11 @@ export class RequestLines implements ParserWatcher {
     this.#parser = new RequestParser(socket, this);
   }
 
+  /** Parses the connection's first bytes, when something else has read them from the socket. */
+  begin(bytes: Buffer): void {
+    this.onPacket(this.#parser.reread(bytes));
+  }
+
   onBegin(): void {
     this.#inHead = true;
     this.#before = this.#open;

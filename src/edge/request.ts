@@ -4,9 +4,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import type { Logger } from 'pino';
 import { BalancerError, isPassing } from '../balancer/errors.js';
 import { withPin } from '../balancer/pin-cookie.js';
-import type { Reason } from '../balancer/select.js';
 import type { StatusCounts } from '../balancer/stats.js';
 import { countLatency, countStatus } from '../balancer/stats.js';
 import type { Config } from '../config/resolved.js';
@@ -18,50 +18,36 @@ import { pathOf, stripPrefix } from '../http/target.js';
 import { Batch } from '../scheduling/batch.js';
 import { isCallersFault } from '../upstream/failures.js';
 import type { RequestOptions, UpstreamHandler, UpstreamRequest } from '../upstream/upstream-request.js';
+import type { AccessEntry, LoggedFields } from './access-entry.js';
 import type { App, AppRequest } from './app.js';
-import { logBadResponse } from './bad-response.js';
 import type { ClientConnection, ClientConnections, OpenRequest } from './connections.js';
 import type { LocalReply } from './local-reply.js';
 import { LAST_HOP, NO_ROUTE, UNSENDABLE } from './local-reply.js';
 import type { PluginEdits } from './plugins.js';
+import { redirectToHttps, redirectToSlash } from './redirects.js';
 import { RequestHead, UNKNOWN_LENGTH } from './request-head.js';
-import type { ForwardedHeaders } from './request-headers.js';
+import { clientIpOf, type ForwardedHeaders } from './request-headers.js';
 import type { ResponseWriter } from './response.js';
 import { ResponseBody } from './response.js';
 import type { ResponseHead } from './response-headers.js';
 import type { Route, Router } from './routes.js';
 import { Tunnel } from './tunnel.js';
-
-/** One line of the access log. It has no client address, query or header, as any of them can be the key. */
-export interface AccessEntry {
-  readonly method: string;
-  /** Empty when the pool takes its key from the path. */
-  readonly path: string;
-  readonly status: number;
-  readonly ms: number;
-  readonly pool: string;
-  /** Empty when no backend was chosen, and so is `reason`. */
-  readonly upstream: string;
-  readonly reason: Reason | '';
-  readonly attempts: number;
-  /** Of the response body. */
-  readonly bytes: number;
-  readonly requestId: string;
-  /** A code, or empty. */
-  readonly error: string;
-}
+import { logBadResponse } from './warnings.js';
 
 /** All that a request needs of the edge. A reload swaps it whole, and a request keeps the one that it began with. */
 export interface EdgeSnapshot {
   readonly router: Router<Route>;
   readonly proxies: TrustedProxies;
   readonly limits: Config['limits'];
+  readonly errorPages: Config['errorPages'];
   readonly app: App;
+  readonly log: Logger;
   readonly connections: ClientConnections;
   /** Counts the requests that have no pool. */
   readonly unrouted: StatusCounts;
   /** Undefined when the access log is off. */
   readonly access: ((entry: AccessEntry) => void) | undefined;
+  readonly logged: LoggedFields;
 }
 
 /** A request as the listener hands it over. */
@@ -91,10 +77,12 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
   readonly incoming: Incoming;
   readonly head: RequestHead;
   readonly #edge: EdgeSnapshot;
+  /** A refusal or a redirect that is settled before any plugin or route has a say. */
+  readonly #answer: LocalReply | undefined;
   readonly #route: Route | undefined;
   readonly #startedAt: number = performance.now();
   #edits: PluginEdits | undefined;
-  #requestId = '';
+  #forwarded: ForwardedHeaders | undefined;
   #upstream: UpstreamRequest | undefined;
   /** Both are set once the response's head has gone to the client. */
   #status = 0;
@@ -109,12 +97,14 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
     this.incoming = incoming;
     const head = new RequestHead(incoming.raw, edge.limits.headerSize);
     this.head = head;
-    this.#route = head.refusal ? undefined : edge.router.match(head.host ?? '', head.target);
+    const { redirectPort } = incoming.connection;
+    this.#answer = head.refusal ?? (redirectPort ? redirectToHttps(head, redirectPort) : undefined);
+    this.#route = this.#answer ? undefined : edge.router.match(head.host ?? '', head.target);
   }
 
   /** 2. Pass through Fastify, which calls `proceed` unless a plugin answers. */
   start(): void {
-    if (this.head.refusal) this.proceed(undefined);
+    if (this.#answer) this.proceed(undefined);
     else this.#edge.app.handle(this, this.#edge.limits);
   }
 
@@ -130,14 +120,16 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
     const { head } = this;
     const route = this.#route;
     if (!route) {
-      this.#fail(head.refusal ?? NO_ROUTE);
+      this.#fail(this.#answer ?? NO_ROUTE);
       return;
     }
     const { limits, proxies } = this.#edge;
     const { connection, expectsContinue } = this.incoming;
-    const forwarded = route.requestRules.apply(head, connection, connection.isTrusted(proxies));
-    this.#requestId = forwarded.requestId;
-    if (forwarded.lastHop) this.#fail(LAST_HOP);
+    const forwarded = route.requestRules.apply(head, connection, proxies);
+    this.#forwarded = forwarded;
+    const redirect = route.config.addSlash && redirectToSlash(head, route.config.path);
+    if (redirect) this.#fail(redirect);
+    else if (forwarded.lastHop) this.#fail(LAST_HOP);
     else if (limits.bodySize > 0 && head.bodyLength > limits.bodySize) {
       this.#fail(new BalancerError('RINGWAY_BODY_TOO_LARGE'));
     } else {
@@ -162,7 +154,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
 
   #toUpstream(
     { config, requestRules }: Route,
-    { fields, forwardedFor, https }: ForwardedHeaders,
+    { fields, clientIp, https, setHost }: ForwardedHeaders,
   ): RequestOptions {
     const { head } = this;
     const { raw, connection, upgrade, body } = this.incoming;
@@ -179,13 +171,13 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       method: head.method,
       target: head.target,
       headers: edits ? edits.onRequest(head.headers) : head.headers,
-      clientIp: forwardedFor ? proxies.behind(connection.address, forwardedFor) : connection.address,
+      clientIp,
       https,
       fromTrustedProxy: connection.isTrusted(proxies),
       key: edits?.key,
       path: config.stripPrefix ? stripPrefix(head.target, config.path) : head.target,
       fields: edits ? edits.onRequest(fields) : fields,
-      host: requestRules.fixedHost ?? (config.headers.host === 'client' ? head.host : undefined),
+      host: setHost ?? (config.headers.host === 'client' ? head.host : undefined),
       body: head.bodyLength === 0 ? null : (body ?? bodyOf(raw, head.bodyLength)),
       bodyLimits: isCall ? { bodySize: limits.bodySize, bodyTimeout: 0 } : limits,
       privateConnections: connection.privateConnections,
@@ -221,7 +213,11 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
 
   /** The pin comes last, so that no rule or plugin can undo it. */
   #completeHead(status: number, head: ResponseHead, pin: string[] | undefined): void {
-    this.#route?.responseRules.complete(head, this.#upstream?.selection?.backend.id);
+    this.#route?.responseRules.complete(
+      head,
+      this.#forwarded as ForwardedHeaders,
+      this.#upstream?.selection?.backend.config,
+    );
     if (this.#edits) head.fields = this.#edits.onResponse(head.fields);
     if (pin !== undefined) head.fields = withPin(status, head.fields, pin);
   }
@@ -272,9 +268,22 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
     const selection = this.#upstream?.selection;
     countStatus(selection?.backend.stats.responses ?? counters?.responses ?? this.#edge.unrouted, status);
     if (counters) countLatency(counters, ms / 1000);
-    this.#edge.access?.({
-      method: this.head.method,
-      path: route?.logsPath ? pathOf(this.head.target) : '',
+    this.#edge.access?.(this.#accessEntry(status, ms, error));
+  }
+
+  #accessEntry(status: number, ms: number, error: string): AccessEntry {
+    const { head } = this;
+    const { logged, proxies } = this.#edge;
+    const route = this.#route;
+    const selection = this.#upstream?.selection;
+    return {
+      client: logged.client
+        ? (this.#forwarded?.clientIp ?? clientIpOf(head, this.incoming.connection, proxies))
+        : '',
+      method: head.method,
+      // The host or target of a refused head can be anything, such as a URL with a password.
+      host: logged.host && !head.refusal ? (head.host ?? '') : '',
+      path: head.refusal ? '' : pathOf(head.target),
       status,
       ms,
       pool: route?.config.name ?? '',
@@ -282,21 +291,17 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       reason: selection?.reason ?? '',
       attempts: this.#upstream?.attempts ?? 0,
       bytes: this.#body?.bytes ?? 0,
-      requestId: route?.logsRequestId ? this.#requestId : '',
+      requestId: route?.logsRequestId ? (this.#forwarded?.requestId ?? '') : '',
+      userAgent: logged.userAgent ? (fieldValue(head.headers, 'user-agent') ?? '') : '',
       error,
-    });
+    };
   }
 
   // What can go wrong on the way, on the backend's side and then on the client's.
 
   onError(error: Error): void {
     if (codeOf(error) === 'RINGWAY_BAD_RESPONSE')
-      logBadResponse(
-        this.#edge.app.log,
-        this.#route?.config.name,
-        this.#upstream?.selection?.backend.id,
-        error,
-      );
+      logBadResponse(this.#edge.log, this.#route?.config.name, this.#upstream?.selection?.backend.id, error);
     if (error instanceof BalancerError) this.#fail(error);
     else if (isCallersFault(error)) this.#fail(UNSENDABLE);
     else if (!this.#finished) {
@@ -344,11 +349,16 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
     const fields = isPassing(code) ? ['Retry-After', '1'] : [];
     for (const cookie of this.#upstream?.unpin ?? []) fields.push('Set-Cookie', cookie);
     const idField = this.#route?.config.headers.requestId;
-    if (idField && this.#requestId) fields.push(idField, this.#requestId);
+    if (idField && this.#forwarded) fields.push(idField, this.#forwarded.requestId);
+    if (reply.location) fields.push('Location', reply.location);
     // After a request that may be framed otherwise than it seems, nothing more is read.
     if (this.head.refusal && connection.serving === this) connection.refused = true;
     this.finish(statusCode, code);
-    writer.refuse(statusCode, this.#edits?.onResponse(fields) ?? fields, `${message}\n`, this.#isLast());
+    const page = isGrpc(fieldValue(this.head.headers, 'content-type'))
+      ? undefined
+      : this.#edge.errorPages[statusCode];
+    const text = page?.body ?? `${message}\n`;
+    writer.refuse(statusCode, this.#edits?.onResponse(fields) ?? fields, text, this.#isLast(), page?.type);
   }
 
   /** Whether the connection closes after this response. */

@@ -1,6 +1,11 @@
+import type { Backend } from '../balancer/backend.js';
 import type { PoolConfig } from '../config/schema.js';
 import { FieldTable, HOP_BY_HOP, nominate, without } from '../http/fields.js';
+import { restorePrefix } from '../http/prefix.js';
 import { toByteString } from '../placement/bytes.js';
+import { authorityOf } from '../upstream/connections.js';
+import { SetFields } from './header-variables.js';
+import type { ForwardedHeaders } from './request-headers.js';
 
 type Kind = 'drop' | 'connection' | 'length' | 'coding' | 'trailer' | 'upgrade';
 
@@ -18,10 +23,13 @@ export interface ResponseHead {
 /** One pool's rules for response header fields. */
 export class ResponseHeaderRules {
   readonly #table: FieldTable<Kind>;
-  readonly #set: string[];
+  readonly #set: SetFields;
+  /** Empty unless it is to be restored. */
+  readonly #prefix: string;
   readonly #upstreamField: string | undefined;
 
-  constructor({ response, upstream }: PoolConfig['headers']) {
+  constructor(config: PoolConfig) {
+    const { response, upstream } = config.headers;
     const dropped = [
       ...HOP_BY_HOP,
       ...response.remove,
@@ -36,7 +44,8 @@ export class ResponseHeaderRules {
       ['trailer', 'trailer'],
       ['upgrade', 'upgrade'],
     ]);
-    this.#set = Object.entries(response.set).flatMap(([name, value]) => [name, toByteString(value)]);
+    this.#set = new SetFields(Object.entries(response.set));
+    this.#prefix = config.restorePrefix ? config.path : '';
     this.#upstreamField = upstream;
   }
 
@@ -67,8 +76,13 @@ export class ResponseHeaderRules {
   }
 
   /** Adds what Ringway sets on a final response. */
-  complete(head: ResponseHead, upstreamId: string | undefined): void {
-    for (const field of this.#set) head.fields.push(field);
+  complete(head: ResponseHead, request: ForwardedHeaders, backend: Backend | undefined): void {
+    const upstreamId = backend?.id;
+    if (this.#prefix) {
+      const ownHosts = [request.setHost, backend && authorityOf(backend)];
+      restorePrefix(head.fields, { prefix: this.#prefix, publicHost: request.host, ownHosts });
+    }
+    for (const field of this.#set.for(request, upstreamId)) head.fields.push(field);
     if (this.#upstreamField && upstreamId !== undefined)
       head.fields.push(this.#upstreamField, toByteString(upstreamId));
   }

@@ -10,8 +10,7 @@ export interface Route {
   readonly pool: Pool;
   readonly requestRules: RequestHeaderRules;
   readonly responseRules: ResponseHeaderRules;
-  /** Keys are never logged, so neither is a path or a request id that serves as one. */
-  readonly logsPath: boolean;
+  /** A key from a header is never logged, so neither is a request id that serves as one. */
   readonly logsRequestId: boolean;
 }
 
@@ -22,8 +21,7 @@ export function createRoute(config: PoolConfig, pool: Pool): Route {
     config,
     pool,
     requestRules: new RequestHeaderRules(config.headers),
-    responseRules: new ResponseHeaderRules(config.headers),
-    logsPath: !key.some((source) => source.type === 'path' || source.type === 'uri'),
+    responseRules: new ResponseHeaderRules(config),
     logsRequestId: !key.some((source) => source.type === 'header' && source.name === idField),
   };
 }

@@ -12,6 +12,7 @@ import type { PoolConfig } from '../config/schema.js';
 import { socketPathOf, withoutBrackets } from '../http/addresses.js';
 import { codeOf, isLocalShortage } from '../http/system-errors.js';
 import { authorityOf } from '../upstream/connections.js';
+import { ServerCertificates } from '../upstream/dial.js';
 import { tidied } from '../upstream/node-transport.js';
 import { checkGrpc, type Finish, HTTP2_SIGN_OF_LIFE, openStream } from './probe-http2.js';
 
@@ -71,10 +72,12 @@ export class Prober {
   readonly check: HealthCheck;
   readonly #tls: PoolConfig['upstreamTls'];
   #context: SecureContext | undefined;
+  readonly #serverCerts: ServerCertificates | undefined;
 
   constructor(check: HealthCheck, tls: PoolConfig['upstreamTls']) {
     this.check = check;
     this.#tls = tls;
+    this.#serverCerts = tls.serverCert ? new ServerCertificates(tls.serverCert) : undefined;
   }
 
   /** Otherwise a probe only connects. */
@@ -110,10 +113,13 @@ export class Prober {
     const timer = setTimeout(() => setImmediate(finish, false, late), timeout);
 
     try {
-      socket = this.#connect(target, this.sendsRequest || doubted);
-      if (doubted) askForLife(socket, this.check.http2 ? HTTP2_SIGN_OF_LIFE : SIGN_OF_LIFE, finish);
-      else if (this.sendsRequest) this.#ask(socket, this.check.host ?? authorityOf(target), finish);
-      else socket.on('connect', () => finish(true, 'connected'));
+      // The doubt is about the port that takes requests, and the probed one may not even speak HTTP.
+      socket = this.#connect(target, this.sendsRequest || doubted, doubted ? undefined : this.check.port);
+      this.#onceTrusted(socket, finish, (trusted) => {
+        if (doubted) askForLife(trusted, this.check.http2 ? HTTP2_SIGN_OF_LIFE : SIGN_OF_LIFE, finish);
+        else if (this.sendsRequest) this.#ask(trusted, this.check.host ?? authorityOf(target), finish);
+        else trusted.on('connect', () => finish(true, 'connected'));
+      });
       socket.on('error', (error) => finish(false, error));
     } catch (error) {
       process.nextTick(finish, false, error);
@@ -121,13 +127,31 @@ export class Prober {
     return cancel;
   }
 
-  #connect({ url: address, name }: Target, speaks: boolean): Socket {
+  /** Node aborts if a socket is closed within `secureConnect` while an HTTP/2 session waits for that event. */
+  #onceTrusted(socket: Socket, finish: Finish, speak: (socket: Socket) => void): void {
+    const certificates = this.#serverCerts;
+    if (!certificates || !('encrypted' in socket)) {
+      speak(socket);
+      return;
+    }
+    socket.once('secureConnect', () => {
+      try {
+        const error = certificates.verify(socket);
+        if (error) throw error;
+        speak(socket);
+      } catch (error) {
+        finish(false, error as Error);
+      }
+    });
+  }
+
+  #connect({ url: address, name }: Target, speaks: boolean, otherPort: number | undefined): Socket {
     const path = socketPathOf(address);
     if (path !== undefined) return connect({ path });
     const url = new URL(address);
     const secure = url.protocol === 'https:';
     const host = withoutBrackets(url.hostname);
-    const port = Number(url.port || (secure ? 443 : 80));
+    const port = otherPort ?? Number(url.port || (secure ? 443 : 80));
     if (!secure || !speaks) return connect({ host, port });
 
     const { ca, cert, key, serverName } = this.#tls;
@@ -138,6 +162,7 @@ export class Prober {
       host,
       port,
       secureContext: this.#context,
+      ...(this.#serverCerts && { rejectUnauthorized: false }),
       ALPNProtocols: this.check.http2 ? ['h2'] : undefined,
       servername: isIP(identity) ? undefined : identity,
       checkServerIdentity: (_host, certificate) => checkServerIdentity(identity, certificate),
@@ -145,15 +170,24 @@ export class Prober {
   }
 
   #ask(socket: Socket, host: string, finish: Finish): void {
-    const { path = '', grpc, http2, statuses, drainStatuses } = this.check;
+    const { path = '', grpc, http2, statuses, drainStatuses, body: wanted } = this.check;
     const fail = (error: Error): void => finish(false, error);
     const read = (status: number, body: Readable): void => {
       const within = ([low, high]: [number, number]): boolean => status >= low && status <= high;
       const draining = drainStatuses.some(within);
-      const judge = (): void => finish(draining || statuses.some(within), `status ${status}`, draining);
+      const chunks: Buffer[] = [];
+      const judge = (): void => {
+        const passes = statuses.some(within);
+        const lacksText =
+          wanted !== undefined && !Buffer.concat(chunks).subarray(0, MAX_BODY_BYTES).includes(wanted);
+        if (passes && lacksText && !draining)
+          finish(false, `status ${status}, without the text in healthCheck.body`);
+        else finish(draining || passes, `status ${status}`, draining);
+      };
       let bytes = 0;
       body.on('error', fail).on('end', judge);
       body.on('data', (chunk: Buffer) => {
+        if (wanted !== undefined) chunks.push(chunk);
         bytes += chunk.length;
         if (bytes > MAX_BODY_BYTES) judge();
       });
@@ -184,6 +218,8 @@ export class Prober {
 
 function askForLife(socket: Socket, question: string, finish: Finish): void {
   const alive = (): void => finish(true, 'answered');
-  socket.once('connect', () => socket.on('data', alive).on('end', alive).prependListener('error', alive));
+  const listen = (): unknown => socket.on('data', alive).on('end', alive).prependListener('error', alive);
+  if (socket.connecting) socket.once('connect', listen);
+  else listen();
   socket.end(question);
 }

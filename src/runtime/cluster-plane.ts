@@ -9,7 +9,7 @@ import { mapInSlices, nextStep } from '../scheduling/slices.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnEvent, View } from './data-plane.js';
-import { tryPort } from './ports.js';
+import { settlePorts } from './ports.js';
 import { addTotals, countersOf, NO_TOTALS, ownUsage, type Totals, within } from './totals.js';
 import { WorkerGone, WorkerLink } from './worker-link.js';
 import { PrimaryStores } from './worker-stores.js';
@@ -38,8 +38,8 @@ export class ClusterPlane implements DataPlane {
   /** The last shares are of the present view, so new ones are not worth a long wait. */
   #measured = false;
   #view: View | undefined;
-  /** The port that all workers share, once it is settled. */
-  #port: number | undefined;
+  /** The port of each listener, which all workers share, once they are settled. */
+  #ports: number[] = [];
   /** The counters of the workers that have died. */
   #inherited: Totals = NO_TOTALS;
   #restarts = 0;
@@ -79,17 +79,17 @@ export class ClusterPlane implements DataPlane {
     this.#inherited = within(this.#inherited, view.backends);
   }
 
-  async listen(): Promise<AddressInfo> {
-    const { listen } = this.#workerView().config;
-    if (listen.port === 0) {
+  async listen(): Promise<AddressInfo[]> {
+    const wanted = this.#workerView().config.listen.map(({ address }) => address);
+    if (wanted.some(({ port }) => port === 0)) {
       // Left to node:cluster, port 0 would become another port whenever all workers had died.
-      this.#port = await tryPort(listen);
+      this.#ports = await settlePorts(wanted);
       await Promise.all(this.#informed().map((worker) => worker.call('apply', this.#workerView())));
     }
-    const [address] = await Promise.all(this.#informed().map((worker) => this.#listen(worker)));
-    if (!address || this.#workers.size < this.#wanted) throw new Error('a worker died while starting');
+    const [addresses] = await Promise.all(this.#informed().map((worker) => this.#listen(worker)));
+    if (!addresses || this.#workers.size < this.#wanted) throw new Error('a worker died while starting');
     this.#serving = true;
-    return address;
+    return addresses;
   }
 
   updateHealth(pool: string, backend: Backend & Health): void {
@@ -167,7 +167,10 @@ export class ClusterPlane implements DataPlane {
 
   #workerView(): View {
     const { config, backends } = this.#view as View;
-    const listen = { ...config.listen, port: this.#port ?? config.listen.port };
+    const listen = config.listen.map((listener, index) => ({
+      ...listener,
+      address: { ...listener.address, port: this.#ports[index] ?? listener.address.port },
+    }));
     return { config: { ...config, listen }, backends };
   }
 
@@ -190,12 +193,12 @@ export class ClusterPlane implements DataPlane {
     await worker.call('apply', this.#workerView());
   }
 
-  async #listen(worker: WorkerLink): Promise<AddressInfo> {
-    const address = await worker.call('listen');
+  async #listen(worker: WorkerLink): Promise<AddressInfo[]> {
+    const addresses = await worker.call('listen');
     worker.checkInternals();
     if (this.#workers.has(worker)) this.#workers.set(worker, 'listening');
     this.#log.logger.info({ worker: worker.pid }, 'worker started');
-    return address;
+    return addresses;
   }
 
   #replace(dead: WorkerLink, cause: string, crashes: number): void {

@@ -2,6 +2,8 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import type { Control } from '../admin/control.js';
 import type { Location, PoolEvent } from '../balancer/balancer.js';
+import { withoutAddresses } from '../balancer/hot-keys.js';
+import { headerWarnings } from '../config/header-values.js';
 import { ConfigError } from '../config/load.js';
 import { keepFixedSettings, needsRestart } from '../config/restart.js';
 import type { Config } from '../config/schema.js';
@@ -95,7 +97,10 @@ export class ControlPlane implements Control {
     const [totals, shares] = await Promise.all([this.#plane.totals(), this.#plane.shares()]);
     const sharesOf = new Map(shares);
     const { unrouted, connections, droppedLogLines, cpuSeconds, residentBytes } = totals;
-    const statsOf = new Map(totals.pools.map((stats) => [stats.name, stats]));
+    const shown = this.#config.log.addresses
+      ? totals.pools
+      : totals.pools.map((stats) => ({ ...stats, hotKeys: withoutAddresses(stats.hotKeys) }));
+    const statsOf = new Map(shown.map((stats) => [stats.name, stats]));
     const pools = await mapInSlices(configs, async (config): Promise<PoolReport[]> => {
       const supervisor = this.#supervisors.get(config.name);
       const stats = statsOf.get(config.name);
@@ -174,6 +179,7 @@ export class ControlPlane implements Control {
     }
     this.#config = config;
     this.#parts.log.configure(config.log);
+    for (const why of headerWarnings(config)) this.#logger.warn({ why }, 'config warning');
     const names = new Set(config.pools.map(({ name }) => name));
     for (const [name, supervisor] of this.#supervisors) {
       if (names.has(name)) continue;

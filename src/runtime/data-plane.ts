@@ -18,8 +18,8 @@ export type OnEvent = (pool: string, event: PoolEvent) => void;
 export interface DataPlane {
   /** Swaps the view in one step. An `updateHealth` made after this call holds for the new view too. */
   apply(view: View): Promise<void>;
-  /** Once, after the first `apply`. */
-  listen(): Promise<AddressInfo>;
+  /** Once, after the first `apply`. Gives each listener's address. */
+  listen(): Promise<AddressInfo[]>;
   updateHealth(pool: string, backend: Backend & Health): void;
   /** Of every process, this one included. */
   totals(): Promise<Totals>;

@@ -7,6 +7,7 @@ import { Edge } from '../edge/edge.js';
 import type { Log } from '../telemetry/log.js';
 import type { Report } from '../telemetry/report.js';
 import type { DataPlane, OnEvent, View } from './data-plane.js';
+import { listenError } from './ports.js';
 import { sharedStores } from './redis-store.js';
 import { ownUsage, type Totals } from './totals.js';
 
@@ -27,8 +28,8 @@ export class LocalPlane implements DataPlane {
     this.#log.configure(config.log);
   }
 
-  listen(): Promise<AddressInfo> {
-    return this.#edge.listen();
+  listen(): Promise<AddressInfo[]> {
+    return this.#edge.listen((address, error) => listenError('listen', address, error));
   }
 
   updateHealth(pool: string, backend: Backend & Health): void {

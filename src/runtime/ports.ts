@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { type AddressInfo, createServer } from 'node:net';
+import { type AddressInfo, createServer, type Server } from 'node:net';
 import type { Address } from '../config/schema.js';
 import { hostPort } from '../http/addresses.js';
 
@@ -20,10 +20,23 @@ export function listenError(setting: string, { host, port }: Address, error: Nod
 }
 
 /** Listens for a moment, and gives the port that it got. Rejects when the address is not free. */
-export async function tryPort({ host, port }: Address): Promise<number> {
-  const server = createServer((socket) => socket.destroy());
-  await once(server.listen({ host, port }), 'listening');
-  const bound = server.address() as AddressInfo;
-  await once(server.close(), 'close');
-  return bound.port;
+export async function tryPort(address: Address): Promise<number> {
+  return (await settlePorts([address]))[0] as number;
+}
+
+/** Listens on all the addresses for a moment, and gives the ports that they got. Rejects when one is not free. */
+export async function settlePorts(addresses: readonly Address[]): Promise<number[]> {
+  const servers: Server[] = [];
+  try {
+    for (const address of addresses) {
+      const server = createServer((socket) => socket.destroy());
+      await once(server.listen({ ...address }), 'listening').catch((error: Error) => {
+        throw listenError('listen', address, error);
+      });
+      servers.push(server);
+    }
+    return servers.map((server) => (server.address() as AddressInfo).port);
+  } finally {
+    await Promise.all(servers.map((server) => once(server.close(), 'close')));
+  }
 }

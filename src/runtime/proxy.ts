@@ -25,6 +25,7 @@ export interface ConfigSource {
 }
 
 export interface RunningProxy {
+  /** Of the first listener. */
   readonly address: AddressInfo;
   readonly adminAddress: AddressInfo;
   reload(): void;
@@ -52,16 +53,14 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
     if (admin) await orTimeout(admin.close(), LAST_WORDS_MS);
   };
 
-  let address: AddressInfo;
+  let addresses: AddressInfo[];
   try {
     // First, so that a liveness probe is answered however long DNS and the backends take.
     admin = await startAdmin(config.admin.listen, control, log.logger).catch((error) => {
       throw listenError('admin.listen', config.admin.listen, error);
     });
     await control.start();
-    address = await plane.listen().catch((error) => {
-      throw listenError('listen', config.listen, error);
-    });
+    addresses = await plane.listen();
   } catch (error) {
     // The first failure is the one to tell.
     await close(0).catch(() => {});
@@ -70,11 +69,16 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
 
   phase = 'serving';
   source.watch?.(() => void control.reload('file'));
+  const listeners = addresses.map(({ address, port }, index) => ({
+    listen: hostPort(address, port),
+    tls: config.listen[index]?.tls[0] !== undefined,
+  }));
   log.logger.info(
     {
-      listen: hostPort(address.address, address.port),
+      listen: listeners[0]?.listen,
       admin: hostPort(admin.address.address, admin.address.port),
-      tls: config.tls !== undefined,
+      tls: listeners[0]?.tls,
+      ...(listeners.length > 1 && { listeners }),
       workers,
       config: source.path ?? null,
     },
@@ -82,7 +86,7 @@ export async function startProxy(source: ConfigSource): Promise<RunningProxy> {
   );
 
   return {
-    address,
+    address: addresses[0] as AddressInfo,
     adminAddress: admin.address,
     reload: () => void control.reload('signal'),
     async stop(signal) {

@@ -1,10 +1,11 @@
-import type { AccessEntry } from '../edge/request.js';
+import type { AccessEntry } from '../edge/access-entry.js';
 
 const NEEDS_ESCAPE = /[^ !#-[\]-~]/;
 const NOT_ASCII = /[^ -~]/g;
 // With these the longest possible line still fits one atomic write.
 const MAX_PATH = 2048;
 const MAX_FIELD = 256;
+const MAX_WORD = 64;
 
 const AFTER_TIME = `Z","pid":${process.pid},"method":"`;
 
@@ -22,13 +23,16 @@ export function accessLine(entry: AccessEntry, now: number): string {
     head = `{"level":"info","time":"${new Date(second).toISOString().slice(0, -4)}`;
   }
   const zeros = millisecond < 10 ? '00' : millisecond < 100 ? '0' : '';
-  const error = entry.error === '' ? '' : `,"error":"${text(entry.error, MAX_FIELD)}"`;
+  const client = entry.client === '' ? '' : `,"client":"${text(entry.client, MAX_WORD)}"`;
+  const error = entry.error === '' ? '' : `,"error":"${text(entry.error, MAX_WORD)}"`;
   return (
-    `${head}${zeros}${millisecond}${AFTER_TIME}${text(entry.method, MAX_FIELD)}"` +
+    `${head}${zeros}${millisecond}${AFTER_TIME}${text(entry.method, MAX_WORD)}"${client}` +
+    `,"host":"${text(entry.host, MAX_FIELD)}"` +
     `,"path":"${text(entry.path, MAX_PATH)}","status":${entry.status},"ms":${tenths(entry.ms)}` +
     `,"pool":"${text(entry.pool, MAX_FIELD)}","upstream":"${text(entry.upstream, MAX_FIELD)}"` +
     `,"reason":"${entry.reason}","attempts":${entry.attempts},"bytes":${entry.bytes}` +
-    `,"requestId":"${text(entry.requestId, MAX_FIELD)}"${error},"msg":"request"}\n`
+    `,"requestId":"${text(entry.requestId, MAX_FIELD)}"` +
+    `,"userAgent":"${text(entry.userAgent, MAX_FIELD)}"${error},"msg":"request"}\n`
   );
 }
 

@@ -1,14 +1,16 @@
 import { type Logger, pino } from 'pino';
 import type { Config } from '../config/schema.js';
-import type { AccessEntry } from '../edge/request.js';
+import type { AccessEntry } from '../edge/access-entry.js';
 import { accessLine } from './access-line.js';
 import { ATOMIC_BYTES, LineWriter } from './line-writer.js';
 import { openStdout } from './output.js';
 
+type LogOptions = Pick<Config['log'], 'level' | 'access'>;
+
 export interface Log {
   readonly logger: Logger;
   access(entry: AccessEntry): void;
-  configure(config: Config['log']): void;
+  configure(config: LogOptions): void;
   /** Lines lost so far because stdout was stalled or closed. */
   dropped(): number;
   /** Resolves when all is written, or after a second. */
@@ -16,7 +18,7 @@ export interface Log {
 }
 
 /** JSON lines on stdout. Logging never blocks and never throws. */
-export function createLog(initial: Config['log']): Log {
+export function createLog(initial: LogOptions): Log {
   const writer = new LineWriter(openStdout());
   process.once('exit', () => writer.sendBeforeExit());
 
@@ -37,7 +39,7 @@ export function createLog(initial: Config['log']): Log {
   );
 
   let accessOn = false;
-  const configure = (config: Config['log']) => {
+  const configure = (config: LogOptions) => {
     logger.level = config.level;
     accessOn = config.access && logger.isLevelEnabled('info');
   };

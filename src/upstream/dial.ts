@@ -4,6 +4,7 @@ import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls, createSecureContext, type SecureContext, TLSSocket } from 'node:tls';
 import { buildConnector } from 'undici';
 import type { Backend } from '../balancer/backend.js';
+import { parseCertificates } from '../config/pem.js';
 import type { PoolConfig } from '../config/schema.js';
 import { socketPathOf, withoutBrackets } from '../http/addresses.js';
 import type { Dial } from './transport.js';
@@ -15,15 +16,38 @@ export function originOf({ url }: Target): URL {
   return new URL(socketPathOf(url) === undefined ? url : 'http://localhost');
 }
 
+/** Accepts only the certificates in `upstreamTls.serverCert`. Node's own checks of name and issuer must be off. */
+export class ServerCertificates {
+  readonly #accepted: Buffer[];
+
+  constructor(pem: string) {
+    this.#accepted = parseCertificates(pem).map(({ raw }) => raw);
+  }
+
+  /** To be called within `secureConnect`, before anything is sent. Closes the socket and says why, or gives null. */
+  verify(socket: Socket): Error | null {
+    if (!(socket instanceof TLSSocket)) return null;
+    const shown = socket.getPeerX509Certificate()?.raw;
+    if (this.#accepted.some((raw) => shown?.equals(raw))) return null;
+    socket.destroy();
+    return Object.assign(new Error('the certificate is not in upstreamTls.serverCert'), {
+      code: 'CERT_NOT_IN_SERVER_CERT',
+    });
+  }
+}
+
 /** Makes the dials of one pool's settings. */
 export class Dialer {
   readonly #config: PoolConfig;
-  readonly #trust: { secureContext?: SecureContext };
+  readonly #trust: { secureContext?: SecureContext; rejectUnauthorized?: boolean };
+  readonly #serverCerts: ServerCertificates | undefined;
 
   constructor(config: PoolConfig) {
-    const { ca, cert, key } = config.upstreamTls;
+    const { ca, cert, key, serverCert } = config.upstreamTls;
     this.#config = config;
     this.#trust = ca || cert ? { secureContext: createSecureContext({ ca, cert, key }) } : {};
+    this.#serverCerts = serverCert ? new ServerCertificates(serverCert) : undefined;
+    if (serverCert) this.#trust.rejectUnauthorized = false;
   }
 
   http1(backend: Target): Dial {
@@ -37,7 +61,10 @@ export class Dialer {
       // A resumed TLS session skips the name check, and several backends can share one name.
       maxCachedSessions: 0,
     });
-    return (connected) => connector(options, (...[error]) => connected(error)) as unknown as Socket;
+    return (connected) =>
+      connector(options, (...[error, socket]) =>
+        connected(error ?? this.#serverCerts?.verify(socket as Socket) ?? null),
+      ) as unknown as Socket;
   }
 
   /** undici's connector cannot offer HTTP/2 alone. The transport times the connecting. */
@@ -55,7 +82,7 @@ export class Dialer {
       socket.setKeepAlive(true, 60_000).once('error', connected);
       return socket.once(secure ? 'secureConnect' : 'connect', () => {
         socket.off('error', connected);
-        connected(alpnError(socket));
+        connected(this.#serverCerts?.verify(socket) ?? alpnError(socket));
       });
     };
   }

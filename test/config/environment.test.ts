@@ -18,7 +18,7 @@ routes:
   - {path: /a, upstreams: [a]}
   - {path: /b, upstreams: [b], hash: {probes: 2}, healthCheck: {rise: 5}}`;
   expect(configOf(text, { ...env, RINGWAY_UPSTREAMS: 'c:1' })).toMatchObject({
-    listen: { port: 81 },
+    listen: [{ address: { port: 81 } }],
     admin: { listen: { port: 9000 }, token: 'from-env' },
     workers: 3,
     pools: [pool, pool, { ...pool, upstreams: [{ id: 'c:1' }] }],

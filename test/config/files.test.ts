@@ -29,7 +29,7 @@ describe('PEM files', () => {
   it('are read from beside the config', async () => {
     const text = `tls: {cert: cert.pem, key: key.pem}\nupstreamTls: {ca: ca.pem}\nroutes: [{upstreams: [a]}]`;
     expect(await loadConfig(save(text, files))).toMatchObject({
-      tls: loopback,
+      listen: [{ tls: [loopback] }],
       pools: [{ upstreamTls: { ca } }],
     });
   });

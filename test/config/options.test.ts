@@ -8,11 +8,12 @@ describe('a resolved config', () => {
   it('has a default for everything but upstreams', () => {
     const edits = { set: {}, remove: [] };
     expect(configOf(UPSTREAMS)).toStrictEqual({
-      listen: { port: 8080 },
+      listen: [{ address: { port: 8080 }, tls: [], proxyProtocol: false }],
+      errorPages: {},
       plugins: [],
       admin: { listen: { host: '127.0.0.1', port: 9901 } },
       workers: 1,
-      log: { level: 'info', access: true },
+      log: { level: 'info', access: true, addresses: true },
       trustedProxies: [],
       limits: {
         headerSize: 65_536,
@@ -29,6 +30,8 @@ describe('a resolved config', () => {
           hosts: [],
           path: '',
           stripPrefix: false,
+          restorePrefix: false,
+          addSlash: false,
           hash: {
             algorithm: 'ring',
             key: [{ type: 'ip' }],
@@ -197,7 +200,7 @@ describe('options from flags', () => {
       RINGWAY_WORKERS: 'auto',
     };
     expect(configFromFlags({ listen: '82', healthPath: '/up' }, env)).toMatchObject({
-      listen: { port: 82 },
+      listen: [{ address: { port: 82 } }],
       admin: { token: 'token' },
       workers: 'auto',
       pools: [
@@ -223,13 +226,16 @@ it('names the changes that need a restart, and no others', () => {
     needsRestart(running, configOf('admin: {token: t}\nlimits: {bodySize: 1k}\nupstreams: [b]')),
   ).toEqual([]);
   const next = configOf(`listen: 1\nadmin: {listen: 2}\nworkers: 2\nlimits: {headerSize: 8k}${UPSTREAMS}`);
-  const tls = { cert: 'one', key: 'one' };
-  expect(needsRestart(running, { ...next, tls })).toEqual([
+  const withTls = (config, cert) => ({
+    ...config,
+    listen: [{ ...config.listen[0], tls: [{ cert, key: cert }] }],
+  });
+  expect(needsRestart(running, withTls(next, 'one'))).toEqual([
     'listen',
     'admin.listen',
     'workers',
     'tls',
     'limits.headerSize',
   ]);
-  expect(needsRestart({ ...running, tls }, { ...running, tls: { cert: 'two', key: 'two' } })).toEqual([]);
+  expect(needsRestart(withTls(running, 'one'), withTls(running, 'two'))).toEqual([]);
 });

@@ -83,7 +83,7 @@ describe('variables', () => {
   it('give numbers and flags, and are not read in comments', () => {
     const text = `listen: ${variable('PORT')} # ${variable('UNSET')}\nboundedLoad: ${variable('BOUND')}${UPSTREAMS}`;
     expect(configOf(text, { PORT: '81', BOUND: 'false' })).toMatchObject({
-      listen: { port: 81 },
+      listen: [{ address: { port: 81 } }],
       pools: [{ boundedLoad: false }],
     });
   });

@@ -16,7 +16,8 @@ async function watch(path: string): Promise<{ file: ConfigFile; next(): Promise<
   await file.load();
   file.watch(() => {
     file.load().then(
-      ({ pools, tls }) => results.push(tls?.cert ?? `${pools[0]?.upstreams.map(({ id }) => id)}`),
+      ({ pools, listen }) =>
+        results.push(listen[0]?.tls[0]?.cert ?? `${pools[0]?.upstreams.map(({ id }) => id)}`),
       (error: Error) => results.push(error.message),
     );
   });

@@ -116,3 +116,21 @@ test('presents the client certificate', async () => {
   expect(await probe(backend, {}, { ca })).toMatchObject({ ok: false });
   expect(await probe(backend, {}, { ca, ...client })).toMatchObject({ ok: true });
 });
+
+test('a probe can go to another port, and look for text in the body', async () => {
+  const status = await startBackend('status', (_request, response) => {
+    response.write('state: rea');
+    setImmediate(() => response.end('dy'));
+  });
+  const backend = await startBackend('a');
+  expect(await probe(backend, { port: status.port, body: 'ready' })).toMatchObject({ ok: true });
+  expect(backend.requests).toEqual([]);
+  expect(await probe(backend, { body: 'ready' })).toMatchObject({
+    ok: false,
+    detail: expect.stringContaining('healthCheck.body'),
+  });
+  expect(await probe(backend, { body: 'ready', drainStatuses: [[200, 200]] })).toMatchObject({
+    ok: true,
+    draining: true,
+  });
+});

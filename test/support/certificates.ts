@@ -11,7 +11,7 @@ export interface KeyPair {
 const read = (file: string): string => readFileSync(new URL(`certificates/${file}`, import.meta.url), 'utf8');
 const pair = (name: string): KeyPair => ({ cert: read(`${name}.pem`), key: read(`${name}.key`) });
 
-/** Signed all the others. */
+/** Signed the next four. */
 export const ca: string = read('ca.pem');
 /** For localhost and 127.0.0.1. */
 export const loopback: KeyPair = pair('loopback');
@@ -21,3 +21,10 @@ export const renewed: KeyPair = pair('renewed');
 export const named: KeyPair = pair('named');
 /** For client.test only. */
 export const client: KeyPair = pair('client');
+
+// These two are self-signed, and valid from 2026 to 2120.
+
+/** With an RSA key, for *.test and *.shop.test. */
+export const wildcard: KeyPair = pair('wildcard');
+/** For no host at all. */
+export const nameless: KeyPair = pair('nameless');

@@ -18,6 +18,8 @@ type LogMatch = string | ((line: LogLine) => boolean);
 export interface Ringway {
   url: string;
   port: number;
+  /** Of every listener, in the config's order. */
+  ports: number[];
   adminUrl: string;
   file: string;
   dir: string;
@@ -144,6 +146,7 @@ export async function startRingway(config: object | string, options: StartOption
   return {
     url: `${ready.tls ? 'https' : 'http'}://127.0.0.1:${port}`,
     port,
+    ports: ((ready.listeners ?? [ready]) as LogLine[]).map(({ listen }) => portOf(listen)),
     adminUrl,
     file,
     dir,

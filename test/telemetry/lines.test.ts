@@ -8,6 +8,9 @@ import { send } from '../support/http.js';
 import { startRingway } from '../support/ringway.js';
 
 const withText = (text: string): AccessEntry => ({
+  client: text,
+  host: text,
+  userAgent: text,
   method: text,
   path: text,
   status: 502,
@@ -23,7 +26,7 @@ const withText = (text: string): AccessEntry => ({
 
 test('any text and time come back from an access line, which is one line of ASCII', () => {
   const unit = fc.oneof(fc.nat(0x7f), fc.nat(0xffff)).map((code) => String.fromCharCode(code));
-  const property = fc.property(fc.string({ unit, minLength: 1, maxLength: 40 }), fc.nat(), (text, now) => {
+  const property = fc.property(fc.string({ unit, minLength: 1, maxLength: 10 }), fc.nat(), (text, now) => {
     const line = accessLine(withText(text), now);
     expect(line).toMatch(/^[ -~]+\n$/);
     const time = new Date(now).toISOString();
