@@ -73,3 +73,8 @@ export function headerWarnings({ pools }: { pools: readonly { headers: Rules }[]
   }
   return [...warnings];
 }
+
+/** Whether a value needs the backend's id, which each attempt has anew. */
+export function namesUpstream(value: unknown): boolean {
+  return Array.isArray(value) && value.some((part) => part?.from === 'upstream');
+}

@@ -1,6 +1,7 @@
 // Rules that span several options of one pool.
 
 import { socketPathOf } from '../http/addresses.js';
+import { namesUpstream } from './header-values.js';
 import type { PoolOptions } from './pool-schema.js';
 import { RING_DEFAULTS, SLOTS, stickyCookie } from './pool-schema.js';
 import type { ProblemList } from './problem.js';
@@ -80,10 +81,10 @@ export function checkBlocks(pool: Pool, at: Path, found: ProblemList): void {
     found.refuse([...at, 'headers', 'request', 'remove'], 'a request needs its Host; see headers.host');
   }
   for (const [name, value] of Object.entries(headers?.request?.set ?? {})) {
-    if (Array.isArray(value) && value.some((part) => typeof part === 'object' && part.from === 'upstream')) {
+    if (/^host$/i.test(name) && namesUpstream(value)) {
       found.refuse(
         [...at, 'headers', 'request', 'set', name],
-        'upstream is for response rules, as request rules apply before a backend is chosen',
+        "for the backend's own host, use headers.host: upstream",
       );
     }
   }

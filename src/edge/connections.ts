@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { plainAddress, type TrustedProxies } from '../http/addresses.js';
 import { PrivateConnections } from '../upstream/connections.js';
+import { noteAccepted } from './accepting.js';
 import type { LocalReply } from './local-reply.js';
 import { hasUnnamedClient } from './proxy-protocol.js';
 import type { RequestLines } from './request-line.js';
@@ -15,6 +16,7 @@ const TUNNEL_GRACE_MS = 500;
 const CHECK_MS = 250;
 /** A client that goes by the announced time must not find the connection just closed. */
 const KEEP_ALIVE_GRACE_MS = 500;
+const TCP_KEEP_ALIVE_MS = 60_000;
 /** At shutdown, how long an HTTP/2 client with no stream left gets to close its side. */
 const GOODBYE_MS = 1000;
 
@@ -95,6 +97,8 @@ export class ClientConnections {
   #keepAliveMs = 0;
   /** TCP sockets, also those still in a TLS handshake. */
   readonly #sockets = new Set<Socket>();
+  /** Those that came since the last check. */
+  readonly #newSockets = new Set<Socket>();
   readonly #http1 = new Map<object, ClientConnection>();
   readonly #http2 = new Map<ServerHttp2Session, Http2Connection>();
   /** One timer checks all connections, which costs less than a timer for each request. */
@@ -110,8 +114,13 @@ export class ClientConnections {
   }
 
   addSocket(socket: Socket): void {
+    noteAccepted();
     this.#sockets.add(socket);
-    socket.on('close', () => this.#sockets.delete(socket));
+    this.#newSockets.add(socket);
+    socket.on('close', () => {
+      this.#sockets.delete(socket);
+      this.#newSockets.delete(socket);
+    });
   }
 
   addHttp1(socket: Socket, secure: boolean): ClientConnection {
@@ -168,6 +177,10 @@ export class ClientConnections {
   }
 
   #check(): void {
+    // TCP keep-alive takes four system calls, which a short connection is spared.
+    for (const socket of this.#newSockets)
+      if (!socket.destroyed) socket.setKeepAlive(true, TCP_KEEP_ALIVE_MS);
+    this.#newSockets.clear();
     const now = performance.now();
     for (const client of this.#http1.values()) if (!client.tunnelled) this.#checkHttp1(client, now);
     const patience = this.closing ? GOODBYE_MS : Math.max(this.#keepAliveMs, GOODBYE_MS);

@@ -26,7 +26,7 @@ import type { RequestEvents, RequestSource } from './request-source.js';
 
 const MAX_STREAMS = 256;
 const BACKLOG = 4096;
-const TCP_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 };
+const TCP_OPTIONS = { noDelay: true };
 
 const EdgeRequest = withUpgradeFilter(
   (request) => request.method === 'CONNECT' || tunnelProtocol(request) !== undefined,

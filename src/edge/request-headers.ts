@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { namesUpstream } from '../config/header-values.js';
 import type { PoolConfig } from '../config/schema.js';
 import type { TrustedProxies } from '../http/addresses.js';
 import { FieldTable, HOP_BY_HOP, isNamed, pairsOf, without } from '../http/fields.js';
@@ -16,6 +17,8 @@ export interface ForwardedHeaders extends RequestFacts {
   fields: string[];
   /** A `Host` that the config sets. */
   setHost: string | undefined;
+  /** More fields, if the config sets some from the backend's id. */
+  fieldsFor: ((upstreamId: string) => readonly string[]) | undefined;
   /** `Max-Forwards` has run out, so the request is for Ringway itself. */
   readonly lastHop: boolean;
 }
@@ -26,6 +29,7 @@ export class RequestHeaderRules {
   readonly #idField: string | false;
   readonly #set: SetFields;
   readonly #setHost: SetFields;
+  readonly #setByBackend: SetFields | undefined;
   /** The config's own word on a field also beats what Ringway would add. */
   readonly #overruled: Set<string> | undefined;
 
@@ -46,7 +50,9 @@ export class RequestHeaderRules {
     const names = [...request.remove, ...Object.keys(request.set)].map((name) => name.toLowerCase());
     this.#idField = requestId;
     this.#setHost = new SetFields(set.filter(([name]) => isNamed(name, 'host')));
-    this.#set = new SetFields(set.filter(([name]) => !isNamed(name, 'host')));
+    this.#set = new SetFields(set.filter(([name, value]) => !isNamed(name, 'host') && !namesUpstream(value)));
+    const byBackend = set.filter(([, value]) => namesUpstream(value));
+    this.#setByBackend = byBackend.length > 0 ? new SetFields(byBackend) : undefined;
     this.#overruled = names.length > 0 ? new Set(names) : undefined;
   }
 
@@ -90,6 +96,7 @@ export class RequestHeaderRules {
     const forwarded: ForwardedHeaders = {
       fields,
       setHost: undefined,
+      fieldsFor: undefined,
       clientIp: forwardedFor ? proxies.behind(client.address, forwardedFor) : client.address,
       host: head.host ?? '',
       https: proto === undefined ? client.secure : /^(https|wss)\b/i.test(proto),
@@ -99,6 +106,7 @@ export class RequestHeaderRules {
     if (this.#overruled) {
       forwarded.fields = [...without(fields, this.#overruled), ...this.#set.for(forwarded)];
       forwarded.setHost = this.#setHost.for(forwarded)[1];
+      forwarded.fieldsFor = this.#setByBackend?.for.bind(this.#setByBackend, forwarded);
     }
     return forwarded;
   }

@@ -18,6 +18,7 @@ import { pathOf, stripPrefix } from '../http/target.js';
 import { Batch } from '../scheduling/batch.js';
 import { isCallersFault } from '../upstream/failures.js';
 import type { RequestOptions, UpstreamHandler, UpstreamRequest } from '../upstream/upstream-request.js';
+import { afterAccepting } from './accepting.js';
 import type { AccessEntry, LoggedFields } from './access-entry.js';
 import type { App, AppRequest } from './app.js';
 import type { ClientConnection, ClientConnections, OpenRequest } from './connections.js';
@@ -70,7 +71,7 @@ const CLIENT_LEFT_STATUS = 499;
 /** A backend may not know `Expect`, so the client is told to go on after this long at the latest. */
 const CONTINUE_MS = 500;
 
-const ready = new Batch<ProxiedRequest>((request) => request.forward());
+const ready = new Batch<ProxiedRequest>((request) => request.forward(), afterAccepting);
 
 /** Carries one request to its pool and the response back, and counts it once however it ends. */
 export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest {
@@ -154,7 +155,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
 
   #toUpstream(
     { config, requestRules }: Route,
-    { fields, clientIp, https, setHost }: ForwardedHeaders,
+    { fields, clientIp, https, setHost, fieldsFor }: ForwardedHeaders,
   ): RequestOptions {
     const { head } = this;
     const { raw, connection, upgrade, body } = this.incoming;
@@ -177,6 +178,7 @@ export class ProxiedRequest implements UpstreamHandler, OpenRequest, AppRequest 
       key: edits?.key,
       path: config.stripPrefix ? stripPrefix(head.target, config.path) : head.target,
       fields: edits ? edits.onRequest(fields) : fields,
+      fieldsFor,
       host: setHost ?? (config.headers.host === 'client' ? head.host : undefined),
       body: head.bodyLength === 0 ? null : (body ?? bodyOf(raw, head.bodyLength)),
       bodyLimits: isCall ? { bodySize: limits.bodySize, bodyTimeout: 0 } : limits,

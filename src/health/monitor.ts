@@ -134,7 +134,7 @@ export class HealthMonitor {
       isDeepStrictEqual(upstreamTls, this.#options?.upstreamTls);
     this.#options = options;
     if (unchanged) return;
-    this.#prober = healthCheck ? new Prober(healthCheck, upstreamTls) : undefined;
+    this.#prober = healthCheck ? new Prober(healthCheck, upstreamTls, () => this.#members.size) : undefined;
     for (const watch of this.#members.values()) watch.checkWith(this.#prober);
   }
 

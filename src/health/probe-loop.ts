@@ -1,10 +1,13 @@
 import type { Backend } from '../balancer/backend.js';
 import type { Pacer } from '../scheduling/pacer.js';
+import type { KeptProbe } from './kept-probe.js';
 import type { OnProbe, Prober } from './probe.js';
 
 const JITTER = 0.1;
 const BEATS_PER_INTERVAL = 50;
 const LONGEST_BEAT_MS = 40;
+/** At least one in this many probes opens a new connection. */
+const KEPT_PROBES = 20;
 
 /** Probes one backend again and again. The next probe is planned when one ends, so none overlap. */
 export class ProbeLoop {
@@ -14,6 +17,8 @@ export class ProbeLoop {
   readonly #onResult: OnProbe;
   #timer: NodeJS.Timeout | undefined;
   #cancelProbe: (() => void) | undefined;
+  #kept: KeptProbe | undefined;
+  #untilNew = 0;
   #first = true;
   /** The backend is suspected of being frozen, until it gives a sign of life. */
   #doubted = false;
@@ -39,19 +44,41 @@ export class ProbeLoop {
     clearTimeout(this.#timer);
     this.#pacer.remove(this.#probe);
     this.#cancelProbe?.();
+    this.#dropKept();
   }
 
   readonly #probe = (): void => {
-    this.#cancelProbe = this.#prober.probe(
-      this.#target,
-      (result, shortage) => {
-        if (result.ok) this.#doubted = false;
-        this.#cancelProbe = undefined;
-        this.#timer = setTimeout(() => this.#pacer.add(this.#probe), this.#delay(result.ms)).unref();
-        this.#onResult(result, shortage);
-      },
-      this.#doubted,
-    );
+    if (this.#kept && --this.#untilNew > 0)
+      this.#cancelProbe = this.#prober.probeKept(this.#kept, this.#onProbed, this.#onKeptFailed);
+    else this.#probeAnew();
+  };
+
+  #probeAnew(): void {
+    const onResult: OnProbe = (result, shortage) => {
+      if (result.ok) this.#kept ??= this.#prober.keep(this.#target);
+      else this.#dropKept();
+      // At random, so that a pool's new connections do not all fall into one interval.
+      this.#untilNew = KEPT_PROBES * (1 - Math.random() / 2);
+      this.#onProbed(result, shortage);
+    };
+    this.#cancelProbe = this.#prober.probe(this.#target, onResult, this.#doubted);
+  }
+
+  readonly #onKeptFailed = (): void => {
+    this.#dropKept();
+    this.#probeAnew();
+  };
+
+  #dropKept(): void {
+    this.#kept?.close();
+    this.#kept = undefined;
+  }
+
+  readonly #onProbed: OnProbe = (result, shortage) => {
+    if (result.ok) this.#doubted = false;
+    this.#cancelProbe = undefined;
+    this.#timer = setTimeout(() => this.#pacer.add(this.#probe), this.#delay(result.ms)).unref();
+    this.#onResult(result, shortage);
   };
 
   #delay(spent: number): number {

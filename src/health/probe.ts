@@ -12,8 +12,9 @@ import type { PoolConfig } from '../config/schema.js';
 import { socketPathOf, withoutBrackets } from '../http/addresses.js';
 import { codeOf, isLocalShortage } from '../http/system-errors.js';
 import { authorityOf } from '../upstream/connections.js';
-import { ServerCertificates } from '../upstream/dial.js';
+import { Dialer, ServerCertificates } from '../upstream/dial.js';
 import { tidied } from '../upstream/node-transport.js';
+import { type AnswerReader, KeptProbe } from './kept-probe.js';
 import { checkGrpc, type Finish, HTTP2_SIGN_OF_LIFE, openStream } from './probe-http2.js';
 
 export type HealthCheck = Exclude<PoolConfig['healthCheck'], false>;
@@ -39,6 +40,9 @@ export type OnProbe = (result: ProbeResult, shortage: string | undefined) => voi
 const MAX_BODY_BYTES = 64 * 1024;
 const MAX_HEADER_BYTES = 64 * 1024;
 
+/** From this many backends on, opening a connection for every probe takes a good part of a core. */
+const LARGE_POOL = 100;
+
 /** A backend that is merely busy gets at least this long to answer `SIGN_OF_LIFE`. */
 const LIFE_TIMEOUT_MS = 4000;
 /**
@@ -58,6 +62,8 @@ const CAUSES: Readonly<Record<string, string>> = {
   ENOTFOUND: 'name not found',
 };
 
+const msSince = (start: number): number => Math.round((performance.now() - start) * 10) / 10;
+
 function describe({ code }: NodeJS.ErrnoException): string {
   if (code === undefined) return 'connection failed';
   if (code.startsWith('HPE_') || code === 'RINGWAY_BAD_HEAD') return 'the answer is not valid HTTP';
@@ -65,17 +71,20 @@ function describe({ code }: NodeJS.ErrnoException): string {
 }
 
 /**
- * Runs one pool's check against any backend. Each probe opens a connection of its own: a busy pool
- * cannot delay it, and it notices a backend that keeps old connections but accepts no new ones.
+ * Runs one pool's check against any backend. Probes have connections of their own, so a busy pool cannot delay
+ * them. A new one also shows a backend that keeps old connections but accepts no new ones.
  */
 export class Prober {
   readonly check: HealthCheck;
   readonly #tls: PoolConfig['upstreamTls'];
+  readonly #poolSize: () => number;
   #context: SecureContext | undefined;
+  #dialer: Dialer | undefined;
   readonly #serverCerts: ServerCertificates | undefined;
 
-  constructor(check: HealthCheck, tls: PoolConfig['upstreamTls']) {
+  constructor(check: HealthCheck, tls: PoolConfig['upstreamTls'], poolSize: () => number = () => 1) {
     this.check = check;
+    this.#poolSize = poolSize;
     this.#tls = tls;
     this.#serverCerts = tls.serverCert ? new ServerCertificates(tls.serverCert) : undefined;
   }
@@ -104,7 +113,7 @@ export class Prober {
     const finish: Finish = (ok, cause, draining) => {
       if (ended) return;
       cancel();
-      const ms = Math.round((performance.now() - started) * 10) / 10;
+      const ms = msSince(started);
       const detail = typeof cause === 'string' ? cause : describe(cause);
       const shortage = typeof cause !== 'string' && isLocalShortage(cause) ? codeOf(cause) : undefined;
       done({ at: Date.now(), ok, ms, detail, draining, timedOut: cause === late }, shortage);
@@ -117,7 +126,7 @@ export class Prober {
       socket = this.#connect(target, this.sendsRequest || doubted, doubted ? undefined : this.check.port);
       this.#onceTrusted(socket, finish, (trusted) => {
         if (doubted) askForLife(trusted, this.check.http2 ? HTTP2_SIGN_OF_LIFE : SIGN_OF_LIFE, finish);
-        else if (this.sendsRequest) this.#ask(trusted, this.check.host ?? authorityOf(target), finish);
+        else if (this.sendsRequest) this.#ask(trusted, target, finish);
         else trusted.on('connect', () => finish(true, 'connected'));
       });
       socket.on('error', (error) => finish(false, error));
@@ -125,6 +134,37 @@ export class Prober {
       process.nextTick(finish, false, error);
     }
     return cancel;
+  }
+
+  /** A connection to probe over again and again, if the pool is so large that this matters. */
+  keep(target: Target): KeptProbe | undefined {
+    const { path, http2, grpc, port, timeout } = this.check;
+    if (this.#poolSize() < LARGE_POOL || path === undefined || http2 || grpc || port !== undefined)
+      return undefined;
+    this.#dialer ??= new Dialer({ upstreamTls: this.#tls, timeouts: { connect: timeout } });
+    return new KeptProbe(this.#dialer, target, path, Object.entries(this.#headers(target)).flat());
+  }
+
+  /** As `probe`. Without an answer it calls `onFailure`, since the fault may lie with that connection alone. */
+  probeKept(kept: KeptProbe, done: OnProbe, onFailure: () => void): () => void {
+    const started = performance.now();
+    let ended = false;
+    /** False if it had ended already. */
+    const end = (): boolean => {
+      if (ended) return false;
+      ended = true;
+      clearTimeout(timer);
+      giveUp();
+      return true;
+    };
+    const fail = (): void => void (end() && onFailure());
+    const finish: Finish = (ok, detail, draining) => {
+      if (end())
+        done({ at: Date.now(), ok, ms: msSince(started), detail: String(detail), draining }, undefined);
+    };
+    const timer = setTimeout(fail, this.check.timeout);
+    const giveUp = kept.ask((status) => this.#reader(status, finish), fail);
+    return end;
   }
 
   /** Node aborts if a socket is closed within `secureConnect` while an HTTP/2 session waits for that event. */
@@ -169,34 +209,48 @@ export class Prober {
     });
   }
 
-  #ask(socket: Socket, host: string, finish: Finish): void {
-    const { path = '', grpc, http2, statuses, drainStatuses, body: wanted } = this.check;
-    const fail = (error: Error): void => finish(false, error);
-    const read = (status: number, body: Readable): void => {
-      const within = ([low, high]: [number, number]): boolean => status >= low && status <= high;
-      const draining = drainStatuses.some(within);
-      const chunks: Buffer[] = [];
-      const judge = (): void => {
+  #headers(target: Target): Record<string, string> {
+    const host = this.check.host ?? authorityOf(target);
+    const headers: Record<string, string> = { host, 'user-agent': 'ringway-health' };
+    for (const [name, value] of Object.entries(this.check.headers)) {
+      delete headers[name.toLowerCase()];
+      headers[name] = value;
+    }
+    return headers;
+  }
+
+  #reader(status: number, finish: Finish): AnswerReader {
+    const { statuses, drainStatuses, body: wanted } = this.check;
+    const within = ([low, high]: [number, number]): boolean => status >= low && status <= high;
+    const chunks: Buffer[] = [];
+    let bytes = 0;
+    return {
+      add(chunk) {
+        if (wanted !== undefined) chunks.push(chunk);
+        bytes += chunk.length;
+        return bytes <= MAX_BODY_BYTES;
+      },
+      end() {
+        const draining = drainStatuses.some(within);
         const passes = statuses.some(within);
         const lacksText =
           wanted !== undefined && !Buffer.concat(chunks).subarray(0, MAX_BODY_BYTES).includes(wanted);
         if (passes && lacksText && !draining)
           finish(false, `status ${status}, without the text in healthCheck.body`);
         else finish(draining || passes, `status ${status}`, draining);
-      };
-      let bytes = 0;
-      body.on('error', fail).on('end', judge);
-      body.on('data', (chunk: Buffer) => {
-        if (wanted !== undefined) chunks.push(chunk);
-        bytes += chunk.length;
-        if (bytes > MAX_BODY_BYTES) judge();
-      });
+      },
     };
-    const headers: Record<string, string> = { host, 'user-agent': 'ringway-health' };
-    for (const [name, value] of Object.entries(this.check.headers)) {
-      delete headers[name.toLowerCase()];
-      headers[name] = value;
-    }
+  }
+
+  #ask(socket: Socket, target: Target, finish: Finish): void {
+    const { path = '', grpc, http2 } = this.check;
+    const fail = (error: Error): void => finish(false, error);
+    const read = (status: number, body: Readable): void => {
+      const reader = this.#reader(status, finish);
+      body.on('error', fail).on('end', reader.end);
+      body.on('data', (chunk: Buffer) => reader.add(chunk) || reader.end());
+    };
+    const headers = this.#headers(target);
 
     if (grpc) checkGrpc(socket, headers, finish);
     else if (http2) {

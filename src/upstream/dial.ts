@@ -11,6 +11,7 @@ import { withReusedBuffers } from './read-buffers.js';
 import type { Dial } from './transport.js';
 
 type Target = Pick<Backend, 'url' | 'name'>;
+type DialSettings = Pick<PoolConfig, 'upstreamTls'> & { timeouts: { connect: number } };
 
 /** The URL that HTTP speaks to. A Unix socket has no host of its own. */
 export function originOf({ url }: Target): URL {
@@ -39,11 +40,11 @@ export class ServerCertificates {
 
 /** Makes the dials of one pool's settings. */
 export class Dialer {
-  readonly #config: PoolConfig;
+  readonly #config: DialSettings;
   readonly #trust: { secureContext?: SecureContext; rejectUnauthorized?: boolean };
   readonly #serverCerts: ServerCertificates | undefined;
 
-  constructor(config: PoolConfig) {
+  constructor(config: DialSettings) {
     const { ca, cert, key, serverCert } = config.upstreamTls;
     this.#config = config;
     this.#trust = ca || cert ? { secureContext: createSecureContext({ ca, cert, key }) } : {};

@@ -25,6 +25,8 @@ export interface RequestOptions
     Pick<BackendRequest, 'path' | 'headFirst' | 'trailers' | 'onContinue' | 'upgrade' | 'timeouts'> {
   /** The fields to send, flat, without `Host`. */
   readonly fields: string[];
+  /** Further fields, which differ by backend. */
+  readonly fieldsFor?: ((upstreamId: string) => readonly string[]) | undefined;
   /** Undefined to send the backend's own. */
   readonly host: string | undefined;
   /** A stream, or anything that undici can send more than once. */
@@ -172,6 +174,7 @@ export class UpstreamRequest implements ResponseHandler {
     const own = isPrivate ? (given ?? new PrivateConnections()) : undefined;
     const { transport, authority } = own ? own.to(connections, backend) : connections.to(backend);
     const fields = [...this.#options.fields, 'host', host ?? authority];
+    if (this.#options.fieldsFor) fields.push(...this.#options.fieldsFor(backend.id));
     if (this.#pool.balancer.snapshot.config.handoff && owner && owner !== backend) {
       fields.push(OWNER_FIELD, toByteString(owner.id), REASON_FIELD, reason === 'retry' ? 'down' : reason);
     }

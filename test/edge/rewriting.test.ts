@@ -54,9 +54,21 @@ test('header rules fill in variables, and leave all text as it is', async () => 
   });
 });
 
+test('a request rule names the backend of each attempt', async () => {
+  const failing = await startBackend('a', (request) => request.socket.destroy());
+  const working = await startBackend('b');
+  const headers = { request: { set: { 'x-to': ['to ', { from: 'upstream' }] } } };
+  const upstreams = [failing.upstream, working.upstream];
+  const { url } = await startRingway({ hash: { key: 'none' }, headers, upstreams });
+  for (let i = 0; i < 2; i++) expect((await send(url, { headers: { 'x-to': 'forged' } })).status).toBe(200);
+  const seen = ({ requests }) => [...new Set(requests.map((request) => request.headers['x-to']))];
+  expect([seen(failing), seen(working)]).toEqual([['to a'], ['to b']]);
+  const host = { request: { set: { Host: { from: 'upstream' } } } };
+  expect(() => parseConfig({ headers: host, upstreams })).toThrow('use headers.host: upstream');
+});
+
 test.each([
   [{ from: 'remote_addr' }, 'client, host, scheme'],
-  [{ from: 'upstream' }, 'is for response rules'],
   [['a', 'b'], 'expected a single value'],
   [[{ from: 'host' }, '\r\n'], 'line breaks'],
 ])('refuses the header value %j', (value, message) => {

@@ -147,3 +147,26 @@ test('probes start a few per turn of the event loop', async () => {
   expect(started).toBe(8);
   await until(() => started === 100);
 });
+
+test('a large pool probes over kept connections, and still judges each answer', async () => {
+  const probes = new Map();
+  let answer = (response) => response.end('fine');
+  const a = await startBackend('a', ({ socket }, response) => {
+    probes.set(socket, (probes.get(socket) ?? 0) + 1);
+    answer(response);
+  });
+  const crowd = await startBackend('crowd');
+  const others = Array.from({ length: 100 }, (_, i) => ({ ...crowd.upstream, id: `b${i}` }));
+  const pool = supervise();
+  await pool.apply({ upstreams: [a.upstream, ...others], healthCheck: { ...often, fall: 1, rise: 1 } });
+  await until(() => Math.max(...probes.values()) >= 4);
+
+  answer = (response) => (probes.get(response.socket) > 1 ? response.socket.destroy() : response.end());
+  const opened = probes.size;
+  await until(() => probes.size > opened + 2);
+  expect(pool.updates).toEqual([]);
+
+  answer = (response) => response.writeHead(probes.get(response.socket) > 1 ? 500 : 200).end();
+  await until(() => pool.updates.length > 0);
+  expect(pool.logs[0]).toBe('backend down: a');
+});
