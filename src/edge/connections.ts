@@ -2,6 +2,7 @@ import type { ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { plainAddress, type TrustedProxies } from '../http/addresses.js';
+import { Roster } from '../scheduling/roster.js';
 import { PrivateConnections } from '../upstream/connections.js';
 import { noteAccepted } from './accepting.js';
 import type { LocalReply } from './local-reply.js';
@@ -19,6 +20,9 @@ const KEEP_ALIVE_GRACE_MS = 500;
 const TCP_KEEP_ALIVE_MS = 60_000;
 /** At shutdown, how long an HTTP/2 client with no stream left gets to close its side. */
 const GOODBYE_MS = 1000;
+
+const CONNECTION = Symbol('client connection');
+type ClientSocket = Socket & { [CONNECTION]?: ClientConnection | undefined };
 
 /** A request being served, which must hear what happens to its connection. */
 export interface OpenRequest {
@@ -47,6 +51,8 @@ export class ClientConnection {
   serving: OpenRequest | undefined;
   /** Pipelined requests that wait for their turn. */
   queued = 0;
+  /** In the roster of HTTP/1 connections. */
+  seat = -1;
   tunnelled = false;
   /** It has had its last answer, so whatever else it sends is ignored. */
   refused = false;
@@ -79,7 +85,7 @@ export class ClientConnection {
 export class Http2Connection extends ClientConnection {
   readonly session: ServerHttp2Session;
   /** The request of each open stream. */
-  readonly streams: Set<OpenRequest> = new Set();
+  readonly streams: Roster<OpenRequest> = new Roster();
   /** When it was first seen with a GOAWAY sent or received and no stream left. */
   spentAt: number | undefined;
 
@@ -96,10 +102,8 @@ export class ClientConnections {
   keepAliveHint = '';
   #keepAliveMs = 0;
   /** TCP sockets, also those still in a TLS handshake. */
-  readonly #sockets = new Set<Socket>();
-  /** Those that came since the last check. */
-  readonly #newSockets = new Set<Socket>();
-  readonly #http1 = new Map<object, ClientConnection>();
+  readonly #sockets = new Roster<Socket>();
+  readonly #http1 = new Roster<ClientConnection>();
   readonly #http2 = new Map<ServerHttp2Session, Http2Connection>();
   /** One timer checks all connections, which costs less than a timer for each request. */
   readonly #checker = setInterval(() => this.#check(), CHECK_MS).unref();
@@ -115,20 +119,17 @@ export class ClientConnections {
 
   addSocket(socket: Socket): void {
     noteAccepted();
-    this.#sockets.add(socket);
-    this.#newSockets.add(socket);
-    socket.on('close', () => {
-      this.#sockets.delete(socket);
-      this.#newSockets.delete(socket);
-    });
+    const seat = this.#sockets.add(socket);
+    socket.on('close', () => this.#sockets.remove(socket, seat));
   }
 
-  addHttp1(socket: Socket, secure: boolean): ClientConnection {
+  addHttp1(socket: ClientSocket, secure: boolean): ClientConnection {
     const client = new ClientConnection(socket, secure);
-    this.#http1.set(socket, client);
+    client.seat = this.#http1.add(client);
+    socket[CONNECTION] = client;
     // One listener for the connection costs less than one for each request.
     socket.on('close', () => {
-      this.#http1.delete(socket);
+      this.#removeHttp1(socket);
       client.serving?.onClientGone();
       client.privateConnections.close();
     });
@@ -139,7 +140,7 @@ export class ClientConnections {
   addHttp2(socket: Socket, session: ServerHttp2Session): Http2Connection {
     const client = new Http2Connection(socket, session);
     // Without TLS, it began as an HTTP/1 connection.
-    this.#http1.delete(socket);
+    this.#removeHttp1(socket);
     this.#http2.set(session, client);
     socket.on('close', () => {
       this.#http2.delete(session);
@@ -149,8 +150,15 @@ export class ClientConnections {
     return client;
   }
 
-  ofSocket(socket: Socket): ClientConnection | undefined {
-    return this.#http1.get(socket);
+  #removeHttp1(socket: ClientSocket): void {
+    const client = socket[CONNECTION];
+    if (!client) return;
+    this.#http1.remove(client, client.seat);
+    socket[CONNECTION] = undefined;
+  }
+
+  ofSocket(socket: ClientSocket): ClientConnection | undefined {
+    return socket[CONNECTION];
   }
 
   ofSession(session: object | undefined): Http2Connection | undefined {
@@ -168,7 +176,7 @@ export class ClientConnections {
     const heard = new Map<ClientConnection, number>();
     while (this.#closeIdle(heard) + this.#http2.size > 0 && performance.now() < deadline)
       await setTimeout(SWEEP_MS);
-    for (const client of this.#http1.values()) if (client.tunnelled) client.socket.destroySoon();
+    for (const client of this.#http1) if (client.tunnelled) client.socket.destroySoon();
     const grace = Math.min(deadline, performance.now() + TUNNEL_GRACE_MS);
     while (this.#http1.size > 0 && performance.now() < grace) await setTimeout(SWEEP_MS / 5);
     for (const session of this.#http2.keys()) session.destroy(new Error('shutting down'));
@@ -177,12 +185,10 @@ export class ClientConnections {
   }
 
   #check(): void {
-    // TCP keep-alive takes four system calls, which a short connection is spared.
-    for (const socket of this.#newSockets)
-      if (!socket.destroyed) socket.setKeepAlive(true, TCP_KEEP_ALIVE_MS);
-    this.#newSockets.clear();
+    // TCP keep-alive takes four system calls, which a short connection is spared. Node makes them only once.
+    for (const socket of this.#sockets) if (!socket.destroyed) socket.setKeepAlive(true, TCP_KEEP_ALIVE_MS);
     const now = performance.now();
-    for (const client of this.#http1.values()) if (!client.tunnelled) this.#checkHttp1(client, now);
+    for (const client of this.#http1) if (!client.tunnelled) this.#checkHttp1(client, now);
     const patience = this.closing ? GOODBYE_MS : Math.max(this.#keepAliveMs, GOODBYE_MS);
     for (const client of this.#http2.values()) {
       const { session, streams } = client;
@@ -212,7 +218,7 @@ export class ClientConnections {
   /** Returns how many connections, tunnels aside, are still open. */
   #closeIdle(heard: Map<ClientConnection, number>): number {
     let open = 0;
-    for (const client of this.#http1.values()) {
+    for (const client of this.#http1) {
       if (client.tunnelled) continue;
       open++;
       const { socket } = client;

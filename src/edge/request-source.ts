@@ -95,10 +95,10 @@ export class RequestSource {
     });
     // Node resets a stream that nobody has read as soon as its response is queued, which can lose that response's end.
     if (request.head.bodyLength === 0) raw.resume();
-    connection.streams.add(request);
+    const seat = connection.streams.add(request);
     // Ahead of Node's own listener, which would end a broken upload as if it were whole.
     stream.prependOnceListener('close', () => {
-      connection.streams.delete(request);
+      connection.streams.remove(request, seat);
       request.onClientGone();
     });
     stream.prependOnceListener('aborted', () => request.onClientGone());

@@ -1,14 +1,17 @@
-import { PerformanceObserver } from 'node:perf_hooks';
+import { constants, PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 
 /** Both halves together. V8 would go on to 32 MB on Node 20 and further on Node 24, for little speed. */
 const YOUNG_BYTES = 12e6;
 /** A little above what an idle proxy holds. */
 const SMALL_OLD_BYTES = 28e6;
+/** Two full collections this close together mean that the heap needs room, which it then gets for a while. */
+const CROWDED_MS = 1000;
+const ROOM_MS = 10_000;
 
 type Space = (name: string) => { space_size: number; space_used_size: number } | undefined;
 
-const POLICIES: readonly { flag: string; unless: RegExp; value(space: Space): number }[] = [
+const POLICIES: readonly { flag: string; unless: RegExp; value(space: Space, crowded: boolean): number }[] = [
   {
     flag: '--semi-space-growth-factor',
     unless: /semi.space/,
@@ -16,10 +19,11 @@ const POLICIES: readonly { flag: string; unless: RegExp; value(space: Space): nu
   },
   {
     // Left alone, the old generation grows to four times what is live. Buffers count towards that limit
-    // too, so a small heap needs more room, or large bodies would set off one collection after another.
+    // too, so a small heap may need more room, or large uploads would set off one collection after another.
     flag: '--heap-growing-percent',
     unless: /heap.growing.percent/,
-    value: (space) => ((space('old_space')?.space_used_size ?? 0) < SMALL_OLD_BYTES ? 200 : 35),
+    value: (space, crowded) =>
+      crowded && (space('old_space')?.space_used_size ?? 0) < SMALL_OLD_BYTES ? 200 : 35,
   },
 ];
 
@@ -45,10 +49,20 @@ export async function withTunedV8<T>(start: () => Promise<T>): Promise<T> {
   const started = await start();
   const policies = POLICIES.filter(({ unless }) => !unless.test(given));
   const current = new Map<string, number>();
-  new PerformanceObserver(() => {
+  let lastFull = Number.NEGATIVE_INFINITY;
+  let roomUntil = 0;
+  new PerformanceObserver((list) => {
+    for (const entry of list.getEntries()) {
+      if (Reflect.get(entry, 'detail')?.kind !== constants.NODE_PERFORMANCE_GC_MAJOR) continue;
+      if (entry.startTime - lastFull < CROWDED_MS) roomUntil = entry.startTime + ROOM_MS;
+      lastFull = entry.startTime;
+    }
     const spaces = getHeapSpaceStatistics();
     for (const { flag, value } of policies) {
-      const wanted = value((name) => spaces.find((space) => space.space_name === name));
+      const wanted = value(
+        (name) => spaces.find((space) => space.space_name === name),
+        performance.now() < roomUntil,
+      );
       if (current.get(flag) === wanted) continue;
       current.set(flag, wanted);
       setFlagsFromString(`${flag}=${wanted}`);

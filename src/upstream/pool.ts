@@ -5,6 +5,7 @@ import type { HoldHooks } from '../balancer/held-keys.js';
 import type { HeldKey } from '../balancer/key-table.js';
 import type { PinGroup } from '../balancer/pins.js';
 import type { PoolConfig } from '../config/schema.js';
+import { Roster } from '../scheduling/roster.js';
 import { BackendConnections } from './connections.js';
 import { RetryBudget } from './retry-budget.js';
 import { Streams } from './streams.js';
@@ -24,7 +25,7 @@ export class Pool implements PoolServices {
   readonly connections: BackendConnections = new BackendConnections();
   readonly budget: RetryBudget = new RetryBudget();
   readonly streams: Streams;
-  readonly #requests = new Set<UpstreamRequest>();
+  readonly #requests = new Roster<UpstreamRequest>();
   /** Runs while there are requests. One timer for all costs less than one for each. */
   #ticker: NodeJS.Timeout | undefined;
   #closed: Promise<void> | undefined;
@@ -65,13 +66,13 @@ export class Pool implements PoolServices {
   /** A request that the caller starts once it is ready to hear from it. */
   request(options: RequestOptions, handler: UpstreamHandler): UpstreamRequest {
     const request = new UpstreamRequest(this, options, handler);
-    this.#requests.add(request);
+    request.seat = this.#requests.add(request);
     this.#ticker ??= setTimeout(() => this.#tick(), 1000).unref();
     return request;
   }
 
   onEnd(request: UpstreamRequest): void {
-    this.#requests.delete(request);
+    this.#requests.remove(request, request.seat);
     if (this.#requests.size === 0) this.#onIdle?.();
   }
 

@@ -69,6 +69,8 @@ export class UpstreamRequest implements ResponseHandler {
   /** Of the last attempt. */
   selection: Selection | undefined;
   attempts = 0;
+  /** In its pool's roster. */
+  seat = -1;
   /** With `RINGWAY_PIN_LOST`: the cookies that take away a pin which can never be followed again. */
   unpin: string[] | undefined;
   readonly #pool: PoolServices;
