@@ -10,8 +10,8 @@ import { startRingway, until } from '../support/ringway.js';
 
 const address = '127.0.0.1:0';
 
-async function certificateFor(port: number, servername?: string) {
-  const socket = connect({ port, host: '127.0.0.1', servername, rejectUnauthorized: false });
+async function certificateFor(port: number, servername?: string, maxVersion?: 'TLSv1.2') {
+  const socket = connect({ port, host: '127.0.0.1', servername, maxVersion, rejectUnauthorized: false });
   await once(socket, 'secureConnect');
   const name = socket.getPeerCertificate().subject.CN;
   socket.destroy();
@@ -52,6 +52,8 @@ test.each([1, 2])('redirects, chooses certificates and renews them, with %i work
     'renewed',
     'wildcard',
   ]);
+  expect(await certificateFor(secure, 'client.test', 'TLSv1.2')).toBe('client');
+  expect(await certificateFor(secure, 'a.shop.test', 'TLSv1.2')).toBe('wildcard');
 });
 
 test('the limit on connections and a shutdown span all listeners', async () => {
