@@ -1,17 +1,18 @@
-import { chmodSync } from 'node:fs';
 import { findProgram, tempDir } from './processes.js';
 import { configFile, startServer } from './server.js';
 import { fileLimit } from './usage.js';
 
+// Started by root, the worker would change to a user and a group that depend on the build, and may not exist.
+const USER = process.getuid() === 0 ? 'user root;' : '';
+
 /** One worker with `http` as the body of its http block, and `files` in its document root. */
 export async function startNginx(port, http, { cpus, tls, files = {} } = {}) {
   const directory = tempDir();
-  // Started by root, the worker runs as nobody.
-  chmodSync(directory, 0o755);
-  for (const [name, content] of Object.entries(files)) chmodSync(configFile(name, content, directory), 0o644);
+  for (const [name, content] of Object.entries(files)) configFile(name, content, directory);
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
   const configOf = (body) => `
     daemon off;
+    ${USER}
     worker_processes 1;
     worker_rlimit_nofile ${Math.min(16_384, fileLimit())};
     pid ${directory}/nginx.pid;
