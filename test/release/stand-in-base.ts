@@ -1,6 +1,6 @@
 import { copyFileSync, cpSync, mkdirSync, realpathSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { runProgram } from '../support/programs.js';
+import { projectPath, runProgram } from '../support/programs.js';
 
 const which = async (name: string): Promise<string> =>
   realpathSync((await runProgram('sh', ['-c', `command -v ${name}`])).trim());
@@ -28,10 +28,12 @@ export async function assembleBase(root: string, scratch: string): Promise<void>
     if (applet !== 'busybox') symlinkSync('busybox', join(root, 'usr/bin', applet));
   }
 
-  await runProgram('npm', ['install', '--prefix', scratch, '--no-save', '--no-package-lock', 'node@24']);
-  const node = join(scratch, 'node_modules/node/bin/node');
+  await runProgram('bash', [projectPath('.ci/install-node24'), scratch]);
+  const node = join(scratch, 'bin/node');
   copy(node, '/usr/local/bin/node');
-  for (const library of (await runProgram('ldd', [node])).match(/\/\S+/g) ?? []) copy(library);
+  // It finds the libraries that came with it by their place beside its own folder.
+  for (const library of (await runProgram('ldd', [node])).match(/\/\S+/g) ?? [])
+    copy(library, library.replace(scratch, '/usr/local'));
 
   const npm = realpathSync(process.env.npm_execpath ?? (await which('npm')));
   cpSync(join(dirname(npm), '..'), join(root, 'usr/local/lib/node_modules/npm'), {
