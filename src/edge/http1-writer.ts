@@ -20,6 +20,8 @@ export class Http1Writer implements ResponseWriter {
   /** HTTP/1.0 knows neither chunks nor interim responses. */
   readonly #legacy: boolean;
   readonly #keepAliveHint: string;
+  /** Node has passed the head on to the socket. */
+  #begun = false;
 
   constructor(response: ServerResponse, keepAliveHint: string) {
     this.#keepAliveHint = keepAliveHint;
@@ -74,7 +76,24 @@ export class Http1Writer implements ResponseWriter {
   }
 
   write(chunk: Buffer): boolean {
-    return this.#response.write(chunk, afterWriting(chunk));
+    const response = this.#response;
+    const { socket } = response;
+    const small = chunk.length <= JOIN_BYTES;
+    const onWritten = afterWriting(chunk);
+    // Node frames a chunk in four writes, which is much of what a token in an event stream costs.
+    if (small && this.#begun && response.chunkedEncoding && socket?.writable && socket.writableLength === 0) {
+      // More chunks of the same read queue behind it, and all leave together.
+      socket.cork();
+      process.nextTick(uncork, socket);
+      socket.write(`${chunk.length.toString(16)}\r\n${chunk.toString('latin1')}\r\n`, 'latin1', onWritten);
+      return true;
+    }
+    this.#begun = true;
+    const hasRoom = response.write(chunk, onWritten);
+    if (small || hasRoom) return hasRoom;
+    // Node would send it on the next tick. Sent now, it mostly goes at once, and the backend need not be paused.
+    socket?.uncork();
+    return socket?.writableLength === 0;
   }
 
   limitIdle(idleMs: number): void {
@@ -154,6 +173,10 @@ export class Http1Writer implements ResponseWriter {
     this.#response.emit('finish');
     return socket;
   }
+}
+
+function uncork(socket: Socket): void {
+  socket.uncork();
 }
 
 function hasBody(headers: ServerResponse['req']['headers']): boolean {

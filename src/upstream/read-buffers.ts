@@ -2,12 +2,12 @@
 // most of what a large body costs, and a good part of a small one. These sockets read into memory that is reused.
 import type { OnReadOpts, Socket } from 'node:net';
 
-/** Every socket reads into this one first, and its bytes are copied out at once. */
-const shared = Buffer.allocUnsafeSlow(64 * 1024);
-/** A read of this size is worth more than a copy, and likely has more behind it. */
-const LARGE_READ = 32 * 1024;
 const LARGE_BUFFER = 256 * 1024;
-/** Past this many, large reads are copied too, so slow clients cannot hold more memory in them. */
+/** Every socket reads into this one first, and its bytes are copied out at once. */
+const shared = Buffer.allocUnsafeSlow(LARGE_BUFFER);
+/** A read of this size is passed on in a large buffer, which comes back once it has been written. */
+const LARGE_READ = 32 * 1024;
+/** Past this many, large reads get memory of their own, so slow clients cannot hold more in them. */
 const MAX_LARGE_BUFFERS = 32;
 /** After a chunk's data come its line end and the next one's size. More than this could be a trailer. */
 const MAX_FRAMING_BYTES = 5;
@@ -31,18 +31,17 @@ function takeLarge(): Buffer | undefined {
 export function withReusedBuffers(create: (options: { onread: OnReadOpts }) => Socket): Socket {
   let next: Buffer = shared;
   const callback = (bytes: number): boolean => {
-    const buffer = next;
-    const large = bytes >= LARGE_READ;
-    if (buffer !== shared && large) {
-      lent.set(buffer.buffer, { buffer, bytes, socket });
-      next = takeLarge() ?? shared;
-      return socket.push(buffer.subarray(0, bytes));
+    const source = next;
+    const large = bytes < LARGE_READ ? undefined : source === shared ? takeLarge() : source;
+    const chunk = large ? large.subarray(0, bytes) : Buffer.allocUnsafe(bytes);
+    if (large) lent.set(large.buffer, { buffer: large, bytes, socket });
+    if (source !== large) {
+      source.copy(chunk, 0, 0, bytes);
+      if (source !== shared) free.push(source);
     }
-    const copy = Buffer.allocUnsafe(bytes);
-    buffer.copy(copy, 0, 0, bytes);
-    if (buffer !== shared) free.push(buffer);
-    next = (large && takeLarge()) || shared;
-    return socket.push(copy);
+    // Only a full read is sure to have more behind it. After any other, the socket could sit idle on a buffer.
+    next = (bytes === LARGE_BUFFER && takeLarge()) || shared;
+    return socket.push(chunk);
   };
   const socket = create({ onread: { buffer: () => next, callback } });
   return socket.once('close', () => {
