@@ -1,6 +1,6 @@
 import { fixed } from './report.js';
 
-export const WARM_COUNT = 30_000;
+export const WARM_COUNT = 100_000;
 
 /**
  * Repeats `step`, which gives how many requests or messages it sent, until there were `count`. It goes by count,

@@ -113,5 +113,5 @@ export function peakRows(results) {
 export const PEAK_FLAGS = {
   duration: { value: 3, help: 'seconds of one measurement' },
   rounds: { value: 3, help: 'interleaved rounds; tables give the median' },
-  warmup: { value: 20, help: `most seconds for the ${fixed(WARM_COUNT)} requests of warm-up` },
+  warmup: { value: 45, help: `most seconds for the ${fixed(WARM_COUNT)} requests of warm-up` },
 };

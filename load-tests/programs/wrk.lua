@@ -34,8 +34,8 @@ end
 
 function request()
   calls = calls + 1
-  -- wrk's first call only validates; by the second it has dialled every connection. A busy Node accepts one
-  -- connection per turn of its event loop, so without this wait most would never get past the backlog.
+  -- wrk's first call only validates; by the second it has dialled every connection. The wait lets the proxy
+  -- accept them all before it is busy, so that none sits in the backlog.
   if calls == 2 and settle > 0 then ffi.C.poll(nil, 0, settle) end
   if first > 0 then return head .. (first + calls) .. tail end
   return prepared[calls % KEYS]
