@@ -30,7 +30,7 @@ const POLICIES: readonly { flag: string; unless: RegExp; value(space: Space, cro
 const AT_START: readonly { flags: string; unless: RegExp; since?: number }[] = [
   // Loading would take the young generation to its full size before the first look at it.
   { flags: '--semi-space-growth-factor=1', unless: /semi.space/ },
-  // Optimising undici's parser takes 30 MB that never go back to the system, for about 1% of speed.
+  // Optimising undici's parser takes 8 to 30 MB that never go back to the system, for a few percent of speed.
   { flags: '--no-wasm-tier-up --no-wasm-dynamic-tiering', unless: /wasm|liftoff/ },
   // The middle compiler is nearly as good, so the costly one need not compete with the first requests.
   { flags: '--invocation-count-for-turbofan=20000', unless: /turbofan|maglev/, since: 24 },
