@@ -77,6 +77,8 @@ export class Http1Writer implements ResponseWriter {
 
   write(chunk: Buffer): boolean {
     const response = this.#response;
+    // A plugin that has wrapped `write` must see every chunk, and may keep it.
+    if (response.write !== ServerResponse.prototype.write) return response.write(chunk);
     const { socket } = response;
     const small = chunk.length <= JOIN_BYTES;
     const onWritten = afterWriting(chunk);

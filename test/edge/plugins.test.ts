@@ -73,6 +73,37 @@ describe('the example in the manual', () => {
   });
 });
 
+test('a plugin that wraps the raw write sees every chunk, and may keep them', async () => {
+  const plugin = `
+    const kept = {};
+    export default async function (app) {
+      app.addHook('onRequest', async ({ url }, { raw }) => {
+        const write = raw.write.bind(raw);
+        kept[url] = [];
+        raw.write = (chunk, ...rest) => (kept[url].push(chunk), write(chunk, ...rest));
+      });
+      app.get('/kept', async () => kept['/a'].join(''));
+    }`;
+  const bodyOf = (url: string) => url.repeat(500_000);
+  let next = () => {};
+  const backend = await startBackend('a', async ({ url }, response) => {
+    for (const piece of ['one', 'two', 'three']) {
+      response.write(piece);
+      await new Promise<void>((resolve) => (next = resolve));
+    }
+    response.end(bodyOf(url as string));
+  });
+  const { url } = await startRingway(
+    { plugins: './plugin.js', upstreams: [backend.upstream] },
+    { files: { ...MODULES, 'plugin.js': plugin } },
+  );
+  for (const path of ['/a', '/b']) {
+    const [response] = await once(request(url + path).end(), 'response');
+    for await (const _ of response) next();
+  }
+  expect((await send(`${url}/kept`)).text === `onetwothree${bodyOf('/a')}`).toBe(true);
+});
+
 describe('hooks and routes', () => {
   const PLUGIN = `
     export default function (app, _options, done) {
