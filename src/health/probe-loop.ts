@@ -19,6 +19,8 @@ export class ProbeLoop {
   #cancelProbe: (() => void) | undefined;
   #kept: KeptProbe | undefined;
   #untilNew = 0;
+  /** Whether the backend answers on a second connection while the kept one is open. One that does not gets none. */
+  #takesTwo: boolean | undefined;
   #first = true;
   /** The backend is suspected of being frozen, until it gives a sign of life. */
   #doubted = false;
@@ -48,15 +50,21 @@ export class ProbeLoop {
   }
 
   readonly #probe = (): void => {
-    if (this.#kept && --this.#untilNew > 0)
-      this.#cancelProbe = this.#prober.probeKept(this.#kept, this.#onProbed, this.#onKeptFailed);
-    else this.#probeAnew();
+    if (this.#kept && --this.#untilNew > 0) {
+      const onResult = this.#takesTwo ? this.#onProbed : () => this.#probeAnew();
+      this.#cancelProbe = this.#prober.probeKept(this.#kept, onResult, this.#onKeptFailed);
+    } else this.#probeAnew();
   };
 
   #probeAnew(): void {
     const onResult: OnProbe = (result, shortage) => {
-      if (result.ok) this.#kept ??= this.#prober.keep(this.#target);
-      else this.#dropKept();
+      if (this.#kept && (result.ok || result.timedOut)) this.#takesTwo = result.ok;
+      if (this.#kept && result.timedOut) {
+        this.#onKeptFailed();
+        return;
+      }
+      if (!result.ok) this.#dropKept();
+      else if (this.#takesTwo !== false) this.#kept ??= this.#prober.keep(this.#target);
       // At random, so that a pool's new connections do not all fall into one interval.
       this.#untilNew = KEPT_PROBES * (1 - Math.random() / 2);
       this.#onProbed(result, shortage);

@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { Pacer } from '../../src/scheduling/pacer.js';
@@ -169,4 +170,25 @@ test('a large pool probes over kept connections, and still judges each answer', 
   answer = (response) => response.writeHead(probes.get(response.socket) > 1 ? 500 : 200).end();
   await until(() => pool.updates.length > 0);
   expect(pool.logs[0]).toBe('backend down: a');
+});
+
+test('a backend that serves one connection at a time stays up, and gets no kept connection again', async () => {
+  let serving: Socket | undefined;
+  const kept = new Set();
+  let answeredSince = 0;
+  const a = await startBackend('a', async ({ socket, headers }, response) => {
+    if (serving && serving !== socket && !serving.closed)
+      await new Promise((done) => serving?.once('close', done));
+    serving = socket;
+    if (headers.connection !== 'close') kept.add(socket);
+    else if (kept.size > 0) answeredSince++;
+    response.end();
+  });
+  const crowd = await startBackend('crowd');
+  const others = Array.from({ length: 100 }, (_, i) => ({ ...crowd.upstream, id: `b${i}` }));
+  const pool = supervise();
+  await pool.apply({ upstreams: [a.upstream, ...others], healthCheck: { ...often, timeout: '3s', fall: 1 } });
+  await until(() => answeredSince >= 5);
+  expect(kept.size).toBe(1);
+  expect(pool.logs).not.toContain('backend down: a');
 });
