@@ -37,10 +37,11 @@ export function costTable(title, unit, results) {
   );
 }
 
-export function noErrors(results) {
-  if (!results.has('ringway')) return [];
-  const errors = sum(results.get('ringway').all('errors'));
-  return [target('no errors', errors, errors === 0)];
+/** A peer's errors count too, as a ratio to a proxy that fails says nothing. */
+export function noErrors(results, countOf = (result) => sum(result.all('errors'))) {
+  const failed = [...results].filter(([, result]) => countOf(result) > 0);
+  const measured = failed.map(([name, result]) => `${countOf(result)} in ${name}`).join(', ');
+  return [target('no errors', measured || 0, failed.length === 0)];
 }
 
 /** A target for Ringway's `field` over Caddy's; none unless both ran. */

@@ -5,7 +5,7 @@ import { interleave } from '../lib/rounds.js';
 import { atFixedRate } from '../lib/traffic.js';
 import { pause } from '../lib/wait.js';
 import { comparePeaks, costOfNext, errorsOf, peakRows, warmUp } from '../lib/wrk.js';
-import { belowCaddy, startProxies, startProxy, withinCaddy } from './proxies.js';
+import { belowCaddy, noErrors, startProxies, startProxy, withinCaddy } from './proxies.js';
 
 function peak(title, load, judge = () => []) {
   return async (peers, options) => {
@@ -17,7 +17,7 @@ function peak(title, load, judge = () => []) {
     table(title, peakRows(results));
     const own = results.get('ringway');
     if (!own) return [];
-    return [...judge(own, results), target('no errors', errorsOf(own), errorsOf(own) === 0)];
+    return [...judge(own, results), ...noErrors(results, errorsOf)];
   };
 }
 

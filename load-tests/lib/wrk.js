@@ -65,14 +65,16 @@ export async function costOfNext(proxy, count) {
   return (microsecondsOf(proxy.child.pid) - before) / count;
 }
 
-/** Keeps a proxy saturated for as long as `work` takes, up to a minute. */
+/** Keeps a proxy saturated for as long as `work` takes, up to a minute. Adds the load's errors to its `errors`. */
 export async function whileSaturated(proxy, work) {
   const wrk = startWrk(proxy, 60, {});
   try {
     await pause(0.5);
     const result = await work();
     wrk.assertAlive();
-    return result;
+    wrk.process.kill('SIGINT');
+    const { non2xx, socketErrors } = await reportOf(wrk, proxy);
+    return { ...result, errors: result.errors + non2xx + socketErrors };
   } finally {
     await wrk.stop();
   }
