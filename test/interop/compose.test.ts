@@ -48,7 +48,13 @@ describe('the Compose stack', () => {
     const names = await runProgram('docker-compose', ['--file', 'compose.yaml', 'config', '--services'], {
       cwd: projectPath('docker'),
     });
-    expect(names.trim().split('\n').sort()).toEqual(['backend', 'grafana', 'prometheus', 'ringway']);
+    expect(names.trim().split('\n').sort()).toEqual([
+      'backend',
+      'grafana',
+      'prometheus',
+      'ringway',
+      'valkey',
+    ]);
   });
 
   test('mounts folders, read-only, and publishes only traffic beyond localhost', () => {

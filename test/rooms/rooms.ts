@@ -23,7 +23,11 @@ export async function join(url: string, room: string): Promise<Member> {
     }),
   );
   const closed = new Promise<number>((resolve) => socket.once('close', resolve));
-  return { socket, closed, backend: (await ask(socket, '')).slice(0, -1) };
+  const answer = await Promise.race([ask(socket, ''), closed]);
+  if (typeof answer === 'string') return { socket, closed, backend: answer.slice(0, -1) };
+  // Its room moved between the handshake and the answer.
+  expect(answer).toBe(1012);
+  return join(url, room);
 }
 
 export const isOpen = ({ socket }: Member) => socket.readyState === socket.OPEN;

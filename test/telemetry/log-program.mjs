@@ -19,6 +19,9 @@ if (cluster.isPrimary && workers > 0) {
     else
       log.access({
         ...entry,
+        client: '',
+        host: '',
+        userAgent: '',
         path: '/x'.repeat(index % 200),
         attempts: 1,
         bytes: index,
