@@ -129,7 +129,8 @@ export class KeyLeases {
       await this.#renewWhere((key) => key.open > 0);
       await delay(SETTLE_MS - BEAT_MS);
     }
-    await this.#renewWhere(() => true);
+    // If the store has come back meanwhile, the idle keys wait for the renewal that follows.
+    await this.#renewWhere((key) => key.open > 0 || this.#renewedAt !== Number.NEGATIVE_INFINITY);
     this.#renewing = false;
   }
 
