@@ -25,11 +25,12 @@ async function measureOneStart(sides, backends, { warmup, rounds }) {
     // Every batch has the same keys, so this one makes them live.
     await costOfNext(proxy, BATCH);
   }
-  const live = await proxies.find(({ name }) => name === 'hold').metric('ringway_upstream_live_keys');
-  if (live < BATCH) throw new Error(`only ${live} of ${BATCH} keys are live`);
   const results = await interleave(proxies, 3 * rounds, async (proxy) => ({
     cost: await costOfNext(proxy, BATCH),
   }));
+  // Only now, as a first scrape makes V8 compile parts of the request path again.
+  const live = await proxies.find(({ name }) => name === 'hold').metric('ringway_upstream_live_keys');
+  if (live < BATCH) throw new Error(`only ${live} of ${BATCH} keys are live`);
   await Promise.all(proxies.map(({ child }) => child.stop()));
   const [plain, held] = SIDES.map(({ name }) => results.get(name).all('cost'));
   return held.map((cost, round) => ({ held: cost, plain: plain[round], ratio: cost / plain[round] }));
