@@ -3,20 +3,24 @@ import { freePort } from '../lib/ports.js';
 import { CERTIFICATE, programVersion } from '../lib/server.js';
 import { KEY_HEADER } from '../lib/traffic.js';
 
+const STICKY_SINCE = '1.29.6';
 const TLS = `ssl_protocols TLSv1.3; ssl_certificate ${CERTIFICATE.cert}; ssl_certificate_key ${CERTIFICATE.key};`;
 const UPGRADE = 'proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection;';
 
 export const nginx = {
   name: 'nginx',
-  pins: false,
+  get pins() {
+    return this.version().localeCompare(STICKY_SINCE, 'en', { numeric: true }) >= 0;
+  },
   reloads: true,
   version: () => programVersion('nginx', '-v'),
-  async start(backends, { cpus, tls, websockets }) {
+  async start(backends, { cpus, sticky, tls, websockets }) {
     const port = await freePort();
     const httpOf = (members) => `
       upstream pool {
         hash $http_${KEY_HEADER.replaceAll('-', '_')} consistent;
         ${members.map(({ address, drain }) => `server ${address}${drain ? ' down' : ''};`).join('\n')}
+        ${sticky ? 'sticky cookie route;' : ''}
         keepalive 2048;
         keepalive_requests 100000000;
       }
