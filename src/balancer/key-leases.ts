@@ -140,7 +140,7 @@ export class KeyLeases {
     for (const key of this.#holder.keys()) {
       if (!key.on.lost && wanted(key)) batch.push(key);
       if (++seen % BATCH > 0) continue;
-      if (this.#closed || !this.reachable) return;
+      if (this.#closed || !this.reachable || this.#renewedAt === Number.NEGATIVE_INFINITY) return;
       await (batch.length > 0 ? this.#renewBatch(batch) : delay(0));
       batch = [];
     }

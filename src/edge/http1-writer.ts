@@ -77,8 +77,7 @@ export class Http1Writer implements ResponseWriter {
 
   write(chunk: Buffer): boolean {
     const response = this.#response;
-    // A plugin that has wrapped `write` must see every chunk, and may keep it.
-    if (response.write !== ServerResponse.prototype.write) return response.write(chunk);
+    if (this.#wrapped) return response.write(chunk);
     const { socket } = response;
     const small = chunk.length <= JOIN_BYTES;
     const onWritten = afterWriting(chunk);
@@ -98,6 +97,11 @@ export class Http1Writer implements ResponseWriter {
     return socket?.writableLength === 0;
   }
 
+  /** A plugin that has wrapped `write` must see every chunk as bytes, and may keep it. */
+  get #wrapped(): boolean {
+    return this.#response.write !== ServerResponse.prototype.write;
+  }
+
   limitIdle(idleMs: number): void {
     const { socket } = this.#response;
     // Node's server closes a socket that times out.
@@ -112,7 +116,8 @@ export class Http1Writer implements ResponseWriter {
     const response = this.#response;
     const { socket } = response;
     if (last) response.once('finish', () => socket?.destroySoon());
-    if (chunk && chunk.length <= JOIN_BYTES) response.write(chunk.toString('latin1'), 'latin1');
+    if (chunk && chunk.length <= JOIN_BYTES && !this.#wrapped)
+      response.write(chunk.toString('latin1'), 'latin1');
     else if (chunk) this.write(chunk);
     try {
       if (trailers) response.addTrailers(pairsOf(trailers));

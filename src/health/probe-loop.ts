@@ -58,10 +58,13 @@ export class ProbeLoop {
 
   #probeAnew(): void {
     const onResult: OnProbe = (result, shortage) => {
-      if (this.#kept && (result.ok || result.timedOut)) this.#takesTwo = result.ok;
-      if (this.#kept && result.timedOut) {
-        this.#onKeptFailed();
-        return;
+      if (this.#kept && !shortage) {
+        this.#takesTwo = result.ok;
+        if (!result.ok) {
+          // The kept connection may be what stood in its way.
+          this.#onKeptFailed();
+          return;
+        }
       }
       if (!result.ok) this.#dropKept();
       else if (this.#takesTwo !== false) this.#kept ??= this.#prober.keep(this.#target);

@@ -82,11 +82,12 @@ test('a plugin that wraps the raw write sees every chunk, and may keep them', as
         kept[url] = [];
         raw.write = (chunk, ...rest) => (kept[url].push(chunk), write(chunk, ...rest));
       });
-      app.get('/kept', async () => kept['/a'].join(''));
+      app.get('/kept', async () => Buffer.concat([...kept['/a'], ...kept['/small']].filter((chunk) => chunk !== '')));
     }`;
   const bodyOf = (url: string) => url.repeat(500_000);
   let next = () => {};
   const backend = await startBackend('a', async ({ url }, response) => {
+    if (url === '/small') return void response.end('é');
     for (const piece of ['one', 'two', 'three']) {
       response.write(piece);
       await new Promise<void>((resolve) => (next = resolve));
@@ -97,11 +98,11 @@ test('a plugin that wraps the raw write sees every chunk, and may keep them', as
     { plugins: './plugin.js', upstreams: [backend.upstream] },
     { files: { ...MODULES, 'plugin.js': plugin } },
   );
-  for (const path of ['/a', '/b']) {
+  for (const path of ['/a', '/b', '/small']) {
     const [response] = await once(request(url + path).end(), 'response');
     for await (const _ of response) next();
   }
-  expect((await send(`${url}/kept`)).text === `onetwothree${bodyOf('/a')}`).toBe(true);
+  expect((await send(`${url}/kept`)).text === `onetwothree${bodyOf('/a')}é`).toBe(true);
 });
 
 describe('hooks and routes', () => {

@@ -172,23 +172,31 @@ test('a large pool probes over kept connections, and still judges each answer', 
   expect(pool.logs[0]).toBe('backend down: a');
 });
 
-test('a backend that serves one connection at a time stays up, and gets no kept connection again', async () => {
-  let serving: Socket | undefined;
-  const kept = new Set();
-  let answeredSince = 0;
-  const a = await startBackend('a', async ({ socket, headers }, response) => {
-    if (serving && serving !== socket && !serving.closed)
-      await new Promise((done) => serving?.once('close', done));
-    serving = socket;
-    if (headers.connection !== 'close') kept.add(socket);
-    else if (kept.size > 0) answeredSince++;
-    response.end();
-  });
-  const crowd = await startBackend('crowd');
-  const others = Array.from({ length: 100 }, (_, i) => ({ ...crowd.upstream, id: `b${i}` }));
-  const pool = supervise();
-  await pool.apply({ upstreams: [a.upstream, ...others], healthCheck: { ...often, timeout: '3s', fall: 1 } });
-  await until(() => answeredSince >= 5);
-  expect(kept.size).toBe(1);
-  expect(pool.logs).not.toContain('backend down: a');
-});
+test.each(['queues', 'resets'])(
+  'a backend that %s a second connection gets no kept one again',
+  async (kind) => {
+    let serving: Socket | undefined;
+    const kept = new Set();
+    let answeredSince = 0;
+    const a = await startBackend('a', async ({ socket, headers }, response) => {
+      if (kind === 'resets' && kept.has(serving) && serving !== socket && answeredSince++ === 0)
+        return void socket.destroy();
+      if (serving && serving !== socket && !serving.closed)
+        await new Promise((done) => serving?.once('close', done));
+      serving = socket;
+      if (headers.connection !== 'close') kept.add(socket);
+      else if (kept.size > 0) answeredSince++;
+      response.end();
+    });
+    const crowd = await startBackend('crowd');
+    const others = Array.from({ length: 100 }, (_, i) => ({ ...crowd.upstream, id: `b${i}` }));
+    const pool = supervise();
+    await pool.apply({
+      upstreams: [a.upstream, ...others],
+      healthCheck: { ...often, timeout: '3s', fall: 1 },
+    });
+    await until(() => answeredSince >= 5);
+    expect(kept.size).toBe(1);
+    expect(pool.logs).not.toContain('backend down: a');
+  },
+);
