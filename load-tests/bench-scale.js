@@ -32,7 +32,7 @@ const options = readFlags({
   scenario: { choices: Object.keys(SCENARIOS), help: 'any of' },
   ...PEAK_FLAGS,
   keys: { value: 1_000_000, help: 'distinct keys to send; the target is set for 10000000' },
-  starts: { value: 2, help: 'times that the hold scenario starts both proxies afresh' },
+  starts: { value: 6, help: 'times that the hold scenario starts both proxies afresh' },
   rate: { value: 1000, help: 'requests a second in the reload and dns scenarios' },
   'cpu-prof': { text: true, help: 'only profile Ringway at peak, and write the profile to this file' },
 });
