@@ -16,7 +16,8 @@ const STDOUT = 1;
  * bound, or blocks once a child process has cleared the non-blocking flag that the two share.
  */
 export function openStdout(): Output {
-  if (fstatSync(STDOUT).isFile()) {
+  // After a plain stat of a pipe, Node 20's realpath stops following links, and a plugin's linked packages load empty.
+  if (fstatSync(STDOUT, { bigint: true }).isFile()) {
     return {
       writeNow: (bytes) => writeSync(STDOUT, bytes),
       writeLater: (bytes, done) => write(STDOUT, bytes, done),

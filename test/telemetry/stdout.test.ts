@@ -1,6 +1,14 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, constants, openSync, readFileSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  openSync,
+  readFileSync,
+  realpathSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
@@ -90,4 +98,14 @@ describe('stdout is a file', () => {
     const readOnly = openSync(join(tempDir(), 'log'), constants.O_RDONLY | constants.O_CREAT);
     expect(await run(readOnly, 1000).done).toEqual({ code: 0, dropped: 1000 });
   });
+});
+
+test('after a piped stdout has been opened, imports still follow symbolic links', () => {
+  const dir = realpathSync(tempDir());
+  writeFileSync(join(dir, 'real.cjs'), '');
+  symlinkSync('real.cjs', join(dir, 'link.cjs'));
+  const output = new URL('../../dist/telemetry/output.js', import.meta.url);
+  const program = `(await import('${output}')).openStdout(); console.log(import.meta.resolve('./link.cjs'));`;
+  writeFileSync(join(dir, 'main.mjs'), program);
+  expect(String(execFileSync(process.execPath, [join(dir, 'main.mjs')]))).toMatch(/real\.cjs\n$/);
 });
