@@ -119,10 +119,15 @@ export class KeyLeases {
     for (const { store } of this.#links) store.close();
   }
 
+  /** A store has come up, or been emptied, since the last renewal began. */
+  get #storeReturned(): boolean {
+    return this.#renewedAt === Number.NEGATIVE_INFINITY;
+  }
+
   async #renew(): Promise<void> {
     if (this.#renewing) return;
     this.#renewing = true;
-    const afterOutage = this.#renewedAt === Number.NEGATIVE_INFINITY;
+    const afterOutage = this.#storeReturned;
     this.#renewedAt = performance.now();
     // After an outage, a key that is in use on one replica must win over the same key idle on another.
     if (afterOutage) {
@@ -130,7 +135,7 @@ export class KeyLeases {
       await delay(SETTLE_MS - BEAT_MS);
     }
     // If the store has come back meanwhile, the idle keys wait for the renewal that follows.
-    await this.#renewWhere((key) => key.open > 0 || this.#renewedAt !== Number.NEGATIVE_INFINITY);
+    await this.#renewWhere((key) => key.open > 0 || !this.#storeReturned);
     this.#renewing = false;
   }
 
@@ -140,7 +145,7 @@ export class KeyLeases {
     for (const key of this.#holder.keys()) {
       if (!key.on.lost && wanted(key)) batch.push(key);
       if (++seen % BATCH > 0) continue;
-      if (this.#closed || !this.reachable || this.#renewedAt === Number.NEGATIVE_INFINITY) return;
+      if (this.#closed || !this.reachable || this.#storeReturned) return;
       await (batch.length > 0 ? this.#renewBatch(batch) : delay(0));
       batch = [];
     }

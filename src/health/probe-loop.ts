@@ -51,6 +51,7 @@ export class ProbeLoop {
 
   readonly #probe = (): void => {
     if (this.#kept && --this.#untilNew > 0) {
+      // Until the backend has taken two connections, a probe on a new one follows at once and gives the result.
       const onResult = this.#takesTwo ? this.#onProbed : () => this.#probeAnew();
       this.#cancelProbe = this.#prober.probeKept(this.#kept, onResult, this.#onKeptFailed);
     } else this.#probeAnew();
@@ -58,16 +59,15 @@ export class ProbeLoop {
 
   #probeAnew(): void {
     const onResult: OnProbe = (result, shortage) => {
-      if (this.#kept && !shortage) {
-        this.#takesTwo = result.ok;
-        if (!result.ok) {
-          // The kept connection may be what stood in its way.
-          this.#onKeptFailed();
-          return;
-        }
+      if (this.#kept && !result.ok && !shortage) {
+        // The kept connection may be what stood in its way.
+        this.#takesTwo = false;
+        this.#onKeptFailed();
+        return;
       }
       if (!result.ok) this.#dropKept();
-      else if (this.#takesTwo !== false) this.#kept ??= this.#prober.keep(this.#target);
+      else if (this.#kept) this.#takesTwo = true;
+      else if (this.#takesTwo !== false) this.#kept = this.#prober.keep(this.#target);
       // At random, so that a pool's new connections do not all fall into one interval.
       this.#untilNew = KEPT_PROBES * (1 - Math.random() / 2);
       this.#onProbed(result, shortage);
