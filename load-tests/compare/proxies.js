@@ -2,6 +2,7 @@ import { cores } from '../lib/machine.js';
 import { sum } from '../lib/numbers.js';
 import { fixed, table, target } from '../lib/report.js';
 import { metered } from '../lib/usage.js';
+import { errorsOf } from '../lib/wrk.js';
 
 export async function startProxy(peer, backends, settings = {}) {
   return { name: peer.name, ...(await peer.start(backends, { cpus: cores.proxy, ...settings })) };
@@ -38,9 +39,9 @@ export function costTable(title, unit, results) {
 }
 
 /** A peer's errors count too, as a ratio to a proxy that fails says nothing. */
-export function noErrors(results, countOf = (result) => sum(result.all('errors'))) {
-  const failed = [...results].filter(([, result]) => countOf(result) > 0);
-  const measured = failed.map(([name, result]) => `${countOf(result)} in ${name}`).join(', ');
+export function noErrors(results) {
+  const failed = [...results].filter(([, result]) => errorsOf(result) > 0);
+  const measured = failed.map(([name, result]) => `${errorsOf(result)} in ${name}`).join(', ');
   return [target('no errors', measured || 0, failed.length === 0)];
 }
 

@@ -4,7 +4,7 @@ import { fixed, table, target } from '../lib/report.js';
 import { interleave } from '../lib/rounds.js';
 import { atFixedRate } from '../lib/traffic.js';
 import { pause } from '../lib/wait.js';
-import { comparePeaks, costOfNext, errorsOf, peakRows, warmUp } from '../lib/wrk.js';
+import { comparePeaks, costOfNext, peakRows, warmUp } from '../lib/wrk.js';
 import { belowCaddy, noErrors, startProxies, startProxy, withinCaddy } from './proxies.js';
 
 function peak(title, load, judge = () => []) {
@@ -17,7 +17,7 @@ function peak(title, load, judge = () => []) {
     table(title, peakRows(results));
     const own = results.get('ringway');
     if (!own) return [];
-    return [...judge(own, results), ...noErrors(results, errorsOf)];
+    return [...judge(own, results), ...noErrors(results)];
   };
 }
 

@@ -28,7 +28,8 @@ async function reportOf(wrk, proxy) {
   const [output, code] = await Promise.all([text(wrk.process.stdout), wrk.exited]);
   proxy.child.assertAlive();
   if (code !== 0) wrk.assertAlive();
-  return JSON.parse(output.trim().split('\n').at(-1));
+  const report = JSON.parse(output.trim().split('\n').at(-1));
+  return { ...report, errors: report.non2xx + (report.socketErrors ?? 0) };
 }
 
 async function runWrk(proxy, seconds, load) {
@@ -73,8 +74,8 @@ export async function whileSaturated(proxy, work) {
     const result = await work();
     wrk.assertAlive();
     wrk.process.kill('SIGINT');
-    const { non2xx, socketErrors } = await reportOf(wrk, proxy);
-    return { ...result, errors: result.errors + non2xx + socketErrors };
+    const { errors } = await reportOf(wrk, proxy);
+    return { ...result, errors: result.errors + errors };
   } finally {
     await wrk.stop();
   }
@@ -93,7 +94,7 @@ export async function comparePeaks(proxies, { warmup, rounds, duration }, load) 
 }
 
 export function errorsOf(result) {
-  return sum([...result.all('non2xx'), ...result.all('socketErrors')]);
+  return sum(result.all('errors'));
 }
 
 /** Table rows for `comparePeaks`, with processor time also as a ratio to the first. */
